@@ -1,0 +1,1 @@
+"""Cone relaxations of balanced radial feeders."""

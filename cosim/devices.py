@@ -1,0 +1,190 @@
+"""Battery and PV physics, for controller and plant alike. Power is positive into the grid."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cosim.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Terminal:
+    name: str  # "76.2" or "646.2.3"
+    nodes: tuple[int, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inverter:
+    """Each terminal gets an equal share of `kva` and `kw`."""
+
+    name: str
+    terminals: tuple[Terminal, ...]
+    kva: float
+    kw: float
+    balanced: bool = False  # all terminals take the same set-point
+    min_power_factor: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Battery(Inverter):
+    """Efficiencies apply to the real power summed over the terminals."""
+
+    kwh: float
+    soc: float = 0.5
+    soc_min: float = 0.1
+    soc_max: float = 1.0
+    soc_target: float = 0.5
+    charge_efficiency: float = 0.95
+    discharge_efficiency: float = 0.95
+    retention_per_hour: float = 1.0  # the single-efficiency model's standing loss
+
+
+@dataclass(frozen=True, kw_only=True)
+class PV(Inverter):
+    """The terminals share what the sun gives; none of them absorbs real power."""
+
+    curtailable: bool = True
+    night_vars: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """What the inverters can do at some steps, energy aside. Rows are steps."""
+
+    kva: Floats  # (steps, terminals) radius of each terminal's circle; 0 when it is off
+    p_min_kw: Floats  # (steps, terminals)
+    p_max_kw: Floats
+    sun_kw: Floats  # (steps, PVs) the most each PV can give over all its terminals
+    q_per_p: Floats  # (terminals,) |q| <= q_per_p * |p|; inf with no power factor limit
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """All controlled devices: batteries first, then PVs, each with its terminals in order."""
+
+    batteries: tuple[Battery, ...] = ()
+    pvs: tuple[PV, ...] = ()
+
+    @cached_property
+    def devices(self) -> tuple[Inverter, ...]:
+        return (*self.batteries, *self.pvs)
+
+    @cached_property
+    def terminals(self) -> tuple[Terminal, ...]:
+        return tuple(terminal for device in self.devices for terminal in device.terminals)
+
+    @cached_property
+    def ports(self) -> Ints:
+        """(terminals, 2) node pairs."""
+        return np.array([terminal.nodes for terminal in self.terminals], np.int64).reshape(-1, 2)
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The index in `devices` of each terminal's device."""
+        counts = np.array([len(device.terminals) for device in self.devices], np.int64)
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @cached_property
+    def membership(self) -> Floats:
+        """(terminals, devices): `p_kw @ membership` sums power per device."""
+        return np.eye(len(self.devices))[self.owner]
+
+    def battery_values(self, field: str) -> Floats:
+        """One field of every battery, such as "kwh"."""
+        return np.array([getattr(battery, field) for battery in self.batteries], float)
+
+    def battery_kw(self, p_kw: Floats) -> Floats:
+        """Net real power per battery, from power per terminal."""
+        return p_kw @ self.membership[:, : len(self.batteries)]
+
+    def pv_kw(self, p_kw: Floats) -> Floats:
+        """Real power per PV, from power per terminal."""
+        return p_kw @ self.membership[:, len(self.batteries) :]
+
+    def envelope(self, solar: Floats, in_service: Bools) -> Envelope:
+        """The limits under (steps, PVs) shares of sun."""
+        first_pv = len(self.batteries)
+        count = self.membership.sum(axis=0)
+        kva = np.array([device.kva for device in self.devices], float) * in_service
+        kw = np.array([device.kw for device in self.devices], float) * in_service
+        most_kw = np.minimum(kw, kva)
+        sun_kw = np.clip(solar * kw[first_pv:], 0, most_kw[first_pv:])
+
+        radius = np.tile(kva / count, (len(solar), 1))
+        p_max = np.tile(most_kw / count, (len(solar), 1))
+        p_min = -p_max
+        needs_sun = np.array([not pv.night_vars for pv in self.pvs], bool)
+        radius[:, first_pv:][(sun_kw <= 0) & needs_sun] = 0
+        forced = np.array([not pv.curtailable for pv in self.pvs], bool)
+        share = sun_kw / count[first_pv:]
+        p_min[:, first_pv:] = np.where(forced, share, 0)
+        p_max[:, first_pv:] = np.where(forced, share, np.minimum(p_max[:, first_pv:], sun_kw))
+        q_per_p = np.array([_q_per_p(device.min_power_factor) for device in self.devices], float)
+        own = self.owner
+        return Envelope(radius[:, own], p_min[:, own], p_max[:, own], sun_kw, q_per_p[own])
+
+    def idle_kw(self, solar: Floats, in_service: Bools) -> Floats:
+        """(steps, terminals) real power with no control: batteries rest and PVs give it all."""
+        sun_kw = self.envelope(solar, in_service).sun_kw
+        per_device = np.hstack([np.zeros((len(solar), len(self.batteries))), sun_kw])
+        return (per_device / self.membership.sum(axis=0))[:, self.owner]
+
+    def retention(self, hours: Floats) -> Floats:
+        """(steps, batteries) share of the stored energy that is left after each step."""
+        return self.battery_values("retention_per_hour") ** hours[:, None]
+
+    def soc_path(self, soc: Floats, p_kw: Floats, hours: Floats) -> Floats:
+        """(steps, batteries) state of charge at each step's end, under (steps, terminals) power."""
+        net = self.battery_kw(p_kw)
+        drawn = np.where(
+            net > 0,
+            net / self.battery_values("discharge_efficiency"),
+            net * self.battery_values("charge_efficiency"),
+        )
+        path = -drawn * hours[:, None] / self.battery_values("kwh")
+        for step, kept in enumerate(self.retention(hours)):
+            path[step] += kept * (path[step - 1] if step else soc)
+        return path
+
+    def clip(
+        self,
+        p_kw: Floats,
+        q_kvar: Floats,
+        *,
+        soc: Floats,
+        solar: Floats,
+        in_service: Bools,
+        hours: float,
+    ) -> tuple[Floats, Floats]:
+        """The part of one step's set-points that is physically possible; real power goes first."""
+        limits = self.envelope(solar[None], in_service)
+        balanced = np.array([device.balanced for device in self.devices], bool)[self.owner]
+        if balanced.any():
+            mean = (self.membership / self.membership.sum(axis=0))[:, self.owner]
+            p_kw = np.where(balanced, p_kw @ mean, p_kw)
+            q_kvar = np.where(balanced, q_kvar @ mean, q_kvar)
+        p_kw = np.clip(p_kw, limits.p_min_kw[0], limits.p_max_kw[0])
+
+        value = self.battery_values
+        left = soc * value("retention_per_hour") ** hours
+        kw_per_soc = value("kwh") / hours
+        give = np.maximum(left - value("soc_min"), 0) * kw_per_soc * value("discharge_efficiency")
+        take = np.maximum(value("soc_max") - left, 0) * kw_per_soc / value("charge_efficiency")
+        net = p_kw @ self.membership
+        allowed = np.clip(net, np.r_[-take, np.zeros(len(self.pvs))], np.r_[give, limits.sun_kw[0]])
+        # The terminals that push the sum past its limit give way, each in proportion.
+        excess = (net - allowed)[self.owner]
+        pushing = np.where(p_kw * excess > 0, p_kw, 0)
+        total = (pushing @ self.membership)[self.owner]
+        p_kw = p_kw - excess * np.divide(pushing, total, out=np.zeros_like(p_kw), where=total != 0)
+
+        room = np.sqrt(np.maximum(limits.kva[0] ** 2 - p_kw**2, 0))
+        capped = np.isfinite(limits.q_per_p)
+        room[capped] = np.minimum(room[capped], limits.q_per_p[capped] * np.abs(p_kw[capped]))
+        return p_kw, np.clip(q_kvar, -room, room)
+
+
+def _q_per_p(power_factor: float) -> float:
+    return math.tan(math.acos(power_factor)) if power_factor > 0 else math.inf

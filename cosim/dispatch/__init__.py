@@ -1,0 +1,1 @@
+"""The dispatch problem, its methods and the receding-horizon controller."""

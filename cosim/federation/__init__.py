@@ -1,0 +1,1 @@
+"""Messages, and the supervisor of the broker and federates."""

@@ -1,0 +1,1 @@
+"""The SunSpec Modbus gateway."""

@@ -1,0 +1,1 @@
+"""The feeder, its readers and its power flows. Values are per unit."""

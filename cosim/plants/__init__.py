@@ -1,0 +1,1 @@
+"""The simulated feeder that set-points act on."""

@@ -1,0 +1,1 @@
+"""What the user asked for: the scenario file, its profiles and forecasts."""

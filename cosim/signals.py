@@ -1,0 +1,79 @@
+"""What passes between plant, controller and run folder. Power is positive into the grid.
+
+Arrays follow the order of the case: `Fleet.terminals`, `Fleet.batteries`, `Fleet.devices`,
+`Feeder.nodes`, `Feeder.loads` and `Feeder.monitors`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from cosim.arrays import Bools, Floats
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Load, sun and the other profiles over some steps, true or forecast. Rows are steps."""
+
+    load: Floats  # (steps, loads) multiplier of each load's nominal power
+    solar: Floats  # (steps, PVs) available share of each PV's kw
+    series: Mapping[str, Floats] = field(default_factory=dict)  # price, head_p_kw, ...
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The plant's state at the start of a step, and its readings from the step before."""
+
+    step: int
+    soc: Floats  # per battery
+    in_service: Bools  # per device
+    settings: Mapping[str, float] = field(default_factory=dict)  # see `Case.feeder_at`
+    load: Floats | None = None  # multiplier per load that no profile foresees; NaN for the rest
+    voltage_pu: Floats | None = None  # per monitor
+    p_kw: Floats | None = None  # per terminal, as realised
+    q_kvar: Floats | None = None
+    head_p_kw: float | None = None
+    peak_kw: float | None = None  # the highest head power of the run so far
+
+
+@dataclass(frozen=True)
+class Setpoints:
+    """Commanded power per terminal, for one step."""
+
+    step: int
+    p_kw: Floats
+    q_kvar: Floats
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The controller's answer for one step. What was not computed is None."""
+
+    setpoints: Setpoints
+    status: str
+    note: str = ""  # in words: why a fallback, or which limits cannot be met
+    predicted_pu: Floats | None = None  # per node, to ground, from the controller's model
+    objective: float | None = None
+    lower_bound: float | None = None
+    gap_percent: float | None = None
+    solve_seconds: float | None = None
+    figures: Mapping[str, float] = field(default_factory=dict)  # further columns of steps.csv
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the plant did with one step's set-points."""
+
+    step: int
+    p_kw: Floats  # per terminal, after clipping
+    q_kvar: Floats
+    soc: Floats  # per battery, at the step's end
+    node_pu: Floats  # per node, to ground
+    monitor_pu: Floats  # per monitor: the voltages that limits apply to; NaN where de-energised
+    losses_kw: float
+    head_p_kw: float  # positive into the feeder
+    head_q_kvar: float
+    curtailed_kw: float
+    loading_pu: float | None = None  # the highest current over its rating, with thermal limits
+    settings: Mapping[str, float] = field(default_factory=dict)
+    tap_operations: int = 0
+    capacitor_operations: int = 0

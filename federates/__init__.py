@@ -1,0 +1,1 @@
+"""The HELICS federates: thin programs over cosim."""
