@@ -1,0 +1,8 @@
+"""The largest inputs that are read. Anything larger is refused at once."""
+
+MAX_TOML_BYTES = 5_000_000
+MAX_TABLE_BYTES = 250_000_000
+MAX_TABLE_CELLS = 50_000_000  # in one file, and in a run's profiles once they are on its steps
+MAX_DEVICES = 2_000
+MAX_STEPS = 3_000_000
+MAX_HORIZON_ROWS = 3_000
