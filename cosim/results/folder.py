@@ -1,0 +1,159 @@
+"""Reading a run folder, whether the run finished, failed or is still going."""
+
+import io
+import json
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from cosim.errors import InputError
+from cosim.results import layout
+from cosim.results.cells import from_text
+from cosim.results.summary import describe, totals
+
+if TYPE_CHECKING:
+    from cosim.scenario.schema import Scenario
+
+STEP_COLUMNS = (
+    *("time", "status", "objective", "lower_bound", "gap_percent", "solve_seconds", "losses_kw"),
+    *("head_p_kw", "head_q_kvar", "v_min_pu", "v_max_pu", "voltage_error_pu", "violation_pu"),
+)
+SETPOINT_COLUMNS = (
+    *("time", "device", "terminal", "p_command_kw", "q_command_kvar", "p_kw", "q_kvar", "soc"),
+)
+VOLTAGE_COLUMNS = ("time", "node", "predicted_pu", "realised_pu")
+_TEXT_COLUMNS = ("status", "worst_node", "note", "settings", "device", "terminal")
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run folder. Each table is read on first use, and holds the finished steps only."""
+
+    path: Path
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        """One row per step."""
+        return _read_csv(self.path / layout.STEPS, STEP_COLUMNS)
+
+    @cached_property
+    def setpoints(self) -> pd.DataFrame:
+        """One row per step and device terminal."""
+        return self._finished(_read_csv(self.path / layout.SETPOINTS, SETPOINT_COLUMNS))
+
+    @cached_property
+    def voltages(self) -> pd.DataFrame:
+        """One row per step and node."""
+        return self.read_voltages()
+
+    def read_voltages(
+        self, times: Sequence[Any] | None = None, nodes: Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """The voltages at some times or nodes, without holding all of them in memory."""
+        filters: list[tuple[str, str, list[Any]]] = []
+        if times is not None:
+            filters.append(("time", "in", list(pd.to_datetime(list(times)))))
+        if nodes is not None:
+            filters.append(("node", "in", list(nodes)))
+        parts = sorted((self.path / layout.VOLTAGES).glob(layout.PARTS))
+        if not parts or not all(wanted for _, _, wanted in filters):
+            return pd.DataFrame(columns=list(VOLTAGE_COLUMNS))
+        try:
+            return self._finished(pd.read_parquet(parts, filters=filters or None))
+        except (OSError, ValueError) as error:
+            raise InputError(f"{self.path / layout.VOLTAGES}: is damaged: {error}") from None
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        summary = layout.read_summary(self.path) or {}
+        if summary.get("status") != "complete" and summary.get("steps") != len(self.steps):
+            summary |= totals(self.steps)  # the writer is still at work, or was killed
+        return summary
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The resolved scenario as plain data. It needs none of the files that it names."""
+        return tomllib.loads(_read_text(self.path / layout.SCENARIO))
+
+    @cached_property
+    def scenario(self) -> "Scenario":
+        """The resolved scenario, ready to run again."""
+        from cosim.scenario.load import load_scenario
+
+        return load_scenario(self.path / layout.SCENARIO)
+
+    @cached_property
+    def network(self) -> dict[str, Any]:
+        """The feeder's buses, branches and device sites."""
+        return json.loads(_read_text(self.path / layout.NETWORK))
+
+    def __str__(self) -> str:
+        return "\n".join(f"{label:<11} {words}" for label, words in describe(self.summary))
+
+    def _finished(self, table: pd.DataFrame) -> pd.DataFrame:
+        # steps.csv is written after the other tables, so it says which steps are whole.
+        whole = table["time"].isin(self.steps["time"])
+        return table if whole.all() else table[whole].reset_index(drop=True)
+
+
+def open_run(folder: str | Path) -> Run:
+    """Open the folder that `cosim run` or `cosim dispatch` wrote."""
+    path = Path(folder).expanduser()
+    if not path.is_dir():
+        raise InputError(f"{path}: no such folder. Name a folder that `cosim run` wrote.")
+    summary = layout.read_summary(path)
+    if summary is None:
+        inside = sorted(str(each.parent) for each in path.glob(f"*/{layout.SUMMARY}"))
+        mend = f"Did you mean {inside[0]}?" if inside else "Name a folder that `cosim run` wrote."
+        raise InputError(f"{path}: is not a run folder: it has no valid {layout.SUMMARY}. {mend}")
+    if summary["format"] != layout.FORMAT:
+        raise InputError(
+            f"{path / layout.SUMMARY}: format is {summary['format']!r}, and this version reads"
+            f" format {layout.FORMAT}. Upgrade feeder-cosim."
+        )
+    return Run(path.resolve())
+
+
+def _read_text(path: Path) -> str:
+    try:
+        return path.read_text("utf-8-sig")
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Run the scenario again.") from None
+
+
+def _read_csv(path: Path, required: Sequence[str]) -> pd.DataFrame:
+    """A table as the writer left it. One that was changed since is refused, never guessed at."""
+    unfinished = (layout.read_summary(path.parent) or {}).get("status") != "complete"
+    text = "" if unfinished and not path.exists() else _read_text(path)
+    if unfinished:
+        text = text[: text.rfind("\n") + 1] or ",".join(required)  # a kill can cut the last row
+    try:
+        table = pd.read_csv(
+            io.StringIO(text),
+            dtype=dict.fromkeys(_TEXT_COLUMNS, str),
+            keep_default_na=False,
+            na_values=[""],
+            float_precision="round_trip",
+        ).dropna(how="all")
+        missing = [name for name in required if name not in table]
+        if missing:
+            raise ValueError(f"it has no column {missing[0]!r}")
+        table["time"] = pd.to_datetime(table["time"], format="ISO8601")
+        for name in table.columns.drop("time"):
+            if name in _TEXT_COLUMNS:
+                table[name] = table[name].fillna("").map(from_text).astype(str)
+            elif name in required:
+                table[name] = table[name].astype(float)
+    except ValueError as error:
+        reason = str(error).splitlines()[0].split(". You might")[0]
+        raise InputError(
+            f"{path}: is not as the run wrote it: {reason}. If a spreadsheet saved it, restore the"
+            " original or run the scenario again."
+        ) from None
+    return table.reset_index(drop=True)

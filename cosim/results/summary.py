@@ -1,0 +1,238 @@
+"""A run's totals, from its table of steps, and the same in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+VIOLATION_TOLERANCE_PU = 1e-5  # a limit that is kept to within this counts as kept
+_NAMED_NODES = 5
+
+
+def totals(steps: pd.DataFrame) -> dict[str, Any]:
+    """The figures of summary.json that follow from steps.csv. What is unknown is None."""
+
+    def column(name: str) -> pd.Series:
+        return (
+            steps[name].astype(float)
+            if name in steps
+            else pd.Series(index=steps.index, dtype=float)
+        )
+
+    def number(value: float) -> float | None:
+        return None if pd.isna(value) else float(value)
+
+    def total(values: pd.Series) -> float | None:
+        # A sum with steps left out would pass for the whole run's.
+        return number(values.sum(skipna=False, min_count=1))
+
+    def count(name: str) -> int | None:
+        found = total(column(name))
+        return None if found is None else int(found)
+
+    hours = column("hours")
+    statuses = steps["status"].value_counts()
+    found: dict[str, Any] = {"steps": len(steps)}
+    for side in ("", "baseline_"):
+        head_kw = column(f"{side}head_p_kw")
+        found |= {
+            f"{side}losses_kwh": total(column(f"{side}losses_kw") * hours),
+            f"{side}max_violation_pu": number(column(f"{side}violation_pu").max()),
+            f"{side}violating_node_minutes": total(column(f"{side}violating_nodes") * hours * 60),
+            f"{side}v_min_pu": number(column(f"{side}v_min_pu").min()),
+            f"{side}v_max_pu": number(column(f"{side}v_max_pu").max()),
+            f"{side}import_kwh": total(head_kw * hours),
+            f"{side}peak_kw": number(head_kw.max()),
+            f"{side}cost": total(head_kw * hours * column("price") / 1000),
+        }
+    for name in ("head_p_kw", "head_q_kvar", "fleet_p_kw"):
+        squares = total((column(name) - column(f"target_{name}")) ** 2 * hours)
+        if squares is not None:
+            found[f"{name}_rms_error"] = float(squares / hours.sum()) ** 0.5
+    return found | {
+        "max_voltage_error_pu": number(column("voltage_error_pu").max()),
+        "max_gap_percent": number(column("gap_percent").max()),
+        "bounded_steps": int(column("gap_percent").count()),
+        "solve_seconds_median": number(column("solve_seconds").quantile(0.5)),
+        "solve_seconds_max": number(column("solve_seconds").max()),
+        "violating_steps": int((column("violation_pu") > VIOLATION_TOLERANCE_PU).sum()),
+        "worst_nodes": _worst_nodes(steps),
+        "curtailed_kwh": total(column("curtailed_kw") * hours),
+        "max_clipped_kva": number(column("clipped_kva").max()),
+        "statuses": {str(status): int(times) for status, times in statuses.items()},
+        "fallback_steps": int(steps["status"].str.startswith("fallback").sum()),
+        "first_fallback": _first_fallback(steps),
+        "tap_operations": count("tap_operations"),
+        "capacitor_operations": count("capacitor_operations"),
+        "missed_steps": count("missed"),
+        "latency_seconds_median": number(column("latency_seconds").quantile(0.5)),
+        "latency_seconds_max": number(column("latency_seconds").max()),
+        "setpoint_age_seconds_max": number(column("setpoint_age_seconds").max()),
+        "jitter_seconds_median": number(column("jitter_seconds").quantile(0.5)),
+        "jitter_seconds_max": number(column("jitter_seconds").max()),
+    }
+
+
+def _worst_nodes(steps: pd.DataFrame) -> list[dict[str, Any]]:
+    if "worst_node" not in steps:
+        return []
+    rows = steps[steps["worst_node"] != ""].sort_values("violation_pu", ascending=False)
+    return [
+        {"node": row.worst_node, "violation_pu": row.violation_pu, "time": str(row.time)}
+        for row in rows.drop_duplicates("worst_node").head(_NAMED_NODES).itertuples()
+    ]
+
+
+def _first_fallback(steps: pd.DataFrame) -> str | None:
+    rows = steps[steps["status"].str.startswith("fallback")]
+    return f"{rows['time'].iloc[0]}: {rows['note'].iloc[0]}" if len(rows) else None
+
+
+def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The closing summary, as labels and sentences. Lines with nothing to say are left out."""
+    lines = [("Run", _outcome(summary))]
+    if summary.get("steps"):
+        lines += [
+            ("Losses", _against_no_control(summary, "losses_kwh", " kWh")),
+            ("Cost", _against_no_control(summary, "cost", "")),
+            ("Peak", _peak(summary)),
+            ("Tracking", _tracking(summary)),
+            ("Limits", _limits(summary)),
+            ("Curtailed", _curtailment(summary)),
+            ("Prediction", _prediction(summary)),
+            ("Gap", _gap(summary)),
+            ("Solve time", _solve_time(summary)),
+            ("Controller", _statuses(summary)),
+            ("Controls", _operations(summary)),
+            ("Link", _link(summary)),
+        ]
+    return [(label, words) for label, words in lines if words]
+
+
+def _plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.1f}" if abs(value) >= 100 else f"{value:.4g}"
+
+
+def _seconds(value: float) -> str:
+    return f"{value:,.1f} s" if value >= 0.9995 else f"{value * 1000:.3g} ms"
+
+
+def _outcome(summary: Mapping[str, Any]) -> str:
+    steps = _plural(summary["steps"], "step")
+    if summary["status"] == "complete":
+        return f"complete: {steps}, method {summary.get('method')}, plant {summary.get('engine')}"
+    return f"{summary['status']} after {summary['steps']:,} of {summary.get('planned_steps')} steps"
+
+
+def _against_no_control(summary: Mapping[str, Any], key: str, unit: str) -> str:
+    value, baseline = summary.get(key), summary.get(f"baseline_{key}")
+    if value is None:
+        return ""
+    if baseline is None:
+        return f"{_amount(value)}{unit}"
+    words = f"{_amount(value)}{unit}, against {_amount(baseline)}{unit} with no control"
+    if baseline > 0 and abs(share := 100 * (value / baseline - 1)) >= 0.05:
+        words += f" ({abs(share):.1f}% {'more' if share > 0 else 'less'})"
+    return words
+
+
+def _peak(summary: Mapping[str, Any]) -> str:
+    wanted = "peak" in summary.get("objective", ()) or summary.get("method") == "local"
+    return _against_no_control(summary, "peak_kw", " kW") if wanted else ""
+
+
+def _tracking(summary: Mapping[str, Any]) -> str:
+    tracked = {
+        "head_p_kw": "kW at the head",
+        "head_q_kvar": "kvar at the head",
+        "fleet_p_kw": "kW from the batteries",
+    }
+    errors = [(summary.get(f"{key}_rms_error"), unit) for key, unit in tracked.items()]
+    words = [f"{_amount(error)} {unit}" for error, unit in errors if error is not None]
+    return f"RMS error {', '.join(words)}" if words else ""
+
+
+def _limits(summary: Mapping[str, Any]) -> str:
+    if summary.get("max_violation_pu") is None:
+        return ""
+    if summary.get("violating_steps"):
+        named = ", ".join(
+            f"{each['node']} by {each['violation_pu']:.2g} p.u. at {each['time']}"
+            for each in summary["worst_nodes"][:3]
+        )
+        words = f"BROKEN in {_plural(summary['violating_steps'], 'step')}; worst: {named}"
+    elif summary.get("v_min_pu") is None:
+        words = "kept"
+    else:
+        words = f"kept: voltages from {summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} p.u."
+    baseline = summary.get("baseline_max_violation_pu")
+    if baseline and baseline > VIOLATION_TOLERANCE_PU and summary.get("method") != "none":
+        words += f" (with no control, broken by {baseline:.2g} p.u.)"
+    return words
+
+
+def _curtailment(summary: Mapping[str, Any]) -> str:
+    energy = summary.get("curtailed_kwh") or 0
+    return f"{_amount(energy)} kWh of PV output" if energy >= 0.01 else ""
+
+
+def _prediction(summary: Mapping[str, Any]) -> str:
+    error = summary.get("max_voltage_error_pu")
+    if error is None:
+        return "the controller predicted no voltages"
+    return f"worst voltage error {error:.2g} p.u., the controller's model against the plant"
+
+
+def _gap(summary: Mapping[str, Any]) -> str:
+    gap, bounded = summary.get("max_gap_percent"), summary.get("bounded_steps", 0)
+    if gap is None:
+        return "no lower bound"
+    words = f"at most {gap:.2g}% above the lower bound"
+    if summary.get("command") == "run" and bounded < summary["steps"]:
+        words += (
+            f" in {_plural(bounded, 'step')}; no bound in the other {summary['steps'] - bounded}"
+        )
+    return words
+
+
+def _solve_time(summary: Mapping[str, Any]) -> str:
+    median, longest = summary.get("solve_seconds_median"), summary.get("solve_seconds_max")
+    if median is None or longest is None:
+        return ""
+    if summary.get("command") == "dispatch":
+        return f"{_seconds(longest)} for the horizon"
+    return f"median {_seconds(median)}, longest {_seconds(longest)}"
+
+
+def _statuses(summary: Mapping[str, Any]) -> str:
+    words = ", ".join(f"{count:,} {name}" for name, count in summary.get("statuses", {}).items())
+    if summary.get("fallback_steps"):
+        return f"steps: {words}; first fallback at {summary['first_fallback']}"
+    return f"steps: {words}; no fallback"
+
+
+def _operations(summary: Mapping[str, Any]) -> str:
+    taps, capacitors = summary.get("tap_operations"), summary.get("capacitor_operations")
+    if not (taps or capacitors or summary.get("controls") == "active"):
+        return ""
+    return (
+        f"{_plural(taps or 0, 'tap operation')}, {_plural(capacitors or 0, 'capacitor operation')}"
+    )
+
+
+def _link(summary: Mapping[str, Any]) -> str:
+    missed, jitter = summary.get("missed_steps"), summary.get("jitter_seconds_median")
+    if not missed and jitter is None:
+        return ""
+    words = [f"{_plural(missed or 0, 'deadline')} missed"]
+    if missed and summary.get("setpoint_age_seconds_max"):
+        words.append(f"oldest set-point {_seconds(summary['setpoint_age_seconds_max'])}")
+    if summary.get("latency_seconds_median") is not None:
+        words.append(f"median latency {_seconds(summary['latency_seconds_median'])}")
+    if jitter is not None:
+        words.append(f"jitter {_seconds(jitter)} (worst {_seconds(summary['jitter_seconds_max'])})")
+    return ", ".join(words)

@@ -1,0 +1,269 @@
+"""Writing a run folder so that it is readable, and can be resumed, whenever its writer dies.
+
+Steps go to disk in batches. Each batch writes the voltages, then the set-points, then steps.csv,
+which marks them as whole, and last the checkpoint, from which a resumed run starts.
+"""
+
+import csv
+import io
+import json
+import math
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cosim.arrays import Floats
+from cosim.errors import InputError, RunError
+from cosim.results import layout
+from cosim.results.cells import as_text
+from cosim.results.folder import SETPOINT_COLUMNS, STEP_COLUMNS, Run
+from cosim.results.summary import totals
+
+_BATCH_SECONDS = 0.25  # the most work that a kill can cost
+_PART_ROWS = 20_000
+_RESERVE_BYTES = 64 * 1024  # given back when the run ends, so a full disk still takes the summary
+
+
+@dataclass(frozen=True)
+class StepRecord:
+    """Everything that one step adds to the folder."""
+
+    time: datetime
+    row: Mapping[str, Any]  # of steps.csv, after the time
+    setpoints: Sequence[Sequence[Any]]  # rows of setpoints.csv, after the time
+    series: Mapping[str, Mapping[str, Floats]]  # Parquet folder -> column -> a value per name
+    state: Mapping[str, Any]  # what a resumed run needs to take the next step
+
+
+class RunWriter:
+    """The only writer of one run folder. `names` are the nodes of each Parquet folder."""
+
+    def __init__(self, folder: Path, names: Mapping[str, Sequence[str]]) -> None:
+        self.folder = folder
+        self.steps = 0  # on disk
+        with _writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = layout.lock_folder(folder)
+        self._parts = {name: _Parts(folder / name, nodes) for name, nodes in names.items()}
+        self._columns = list(STEP_COLUMNS)
+        self._batch: list[StepRecord] = []
+        self._written_at = -math.inf
+
+    def begin(self, summary: Mapping[str, Any], files: Mapping[str, str]) -> None:
+        """Replace any earlier run with one of no steps. It reads as interrupted until it ends."""
+        with _writing(self.folder):
+            layout.clear_run(self.folder)
+            opening = {"format": layout.FORMAT, "status": "interrupted", "steps": 0, **summary}
+            layout.write_json(self.folder / layout.SUMMARY, opening, indent=2)
+            for name, text in files.items():
+                layout.replace_file(self.folder / name, text.encode())
+            layout.replace_file(self.folder / layout.STEPS, _csv([self._columns]))
+            layout.replace_file(self.folder / layout.SETPOINTS, _csv([SETPOINT_COLUMNS]))
+            for name in self._parts:
+                (self.folder / name).mkdir(exist_ok=True)
+            self._reserve()
+
+    def resume(self, steps: int, rows_per_step: int) -> None:
+        """Keep exactly the first `steps` steps, and go on after them."""
+        with _writing(self.folder):
+            for name in (layout.REPORT, layout.LOG):
+                (self.folder / name).unlink(missing_ok=True)
+            self._columns = _keep_rows(self.folder / layout.STEPS, steps)
+            _keep_rows(self.folder / layout.SETPOINTS, steps * rows_per_step)
+            for parts in self._parts.values():
+                parts.keep(steps)
+            close_run(self.folder, "interrupted")
+            self._reserve()
+        self.steps = steps
+
+    def add(self, record: StepRecord) -> None:
+        self._batch.append(record)
+        self.flush_if_due()
+
+    def flush_if_due(self) -> None:
+        if time.monotonic() - self._written_at >= _BATCH_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        batch, self._batch = self._batch, []
+        if not batch:
+            return
+        setpoints = _csv([each.time, *row] for each in batch for row in each.setpoints)
+        with _writing(self.folder):
+            for name, parts in self._parts.items():
+                parts.extend([(each.time, each.series[name]) for each in batch])
+            _append(self.folder / layout.SETPOINTS, setpoints)
+            self._append_steps([{"time": each.time, **each.row} for each in batch])
+            checkpoint = {"steps": self.steps + len(batch), **batch[-1].state}
+            layout.write_json(self.folder / layout.CHECKPOINT, checkpoint)
+        self.steps += len(batch)
+        self._written_at = time.monotonic()
+
+    def finish(self, status: str, **entries: Any) -> None:
+        """Write the last steps and the summary, and let go of the folder."""
+        try:
+            self.flush()
+            with _writing(self.folder):
+                close_run(self.folder, status, **entries)
+        finally:
+            self.release()
+
+    def release(self) -> None:
+        self._lock.close()
+
+    def _reserve(self) -> None:
+        (self.folder / layout.RESERVE).write_bytes(bytes(_RESERVE_BYTES))
+
+    def _append_steps(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        path = self.folder / layout.STEPS
+        columns = list(dict.fromkeys([*self._columns, *(name for row in rows for name in row)]))
+        if padding := [""] * (len(columns) - len(self._columns)):
+            # A method may report a figure for the first time at any step.
+            earlier = [row + padding for row in _read_rows(path)[1:]]
+            layout.replace_file(path, _csv([columns]) + _raw_csv(earlier))
+            self._columns = columns
+        _append(path, _csv([row.get(name) for name in columns] for row in rows))
+
+
+def close_run(folder: Path, status: str, error: str | None = None, **entries: Any) -> None:
+    """Bring summary.json up to date with the steps on disk, and say how the run ended."""
+    (folder / layout.RESERVE).unlink(missing_ok=True)
+    summary = (layout.read_summary(folder) or {}) | totals(Run(folder).steps)
+    summary |= {"status": status, "error": error, **entries}
+    layout.write_json(folder / layout.SUMMARY, summary, indent=2)
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any] | None:
+    """The state after the last finished step, or None where no step has finished."""
+    path = folder / layout.CHECKPOINT
+    try:
+        return json.loads(path.read_text("utf-8"))
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError) as error:
+        raise _cannot_resume(path, str(error)) from None
+
+
+class _Parts:
+    """A folder of Parquet files, each with a fixed number of steps.
+
+    Parquet cannot be appended to, so the last part is replaced whole until it is full.
+    """
+
+    def __init__(self, folder: Path, names: Sequence[str]) -> None:
+        self._folder = folder
+        self._names = pa.array(names, pa.string())
+        self._capacity = max(1, _PART_ROWS // len(names))
+        self._first = 0  # the step with which the last part begins
+        self._open: list[tuple[datetime, Mapping[str, Floats]]] = []
+
+    def extend(self, steps: Sequence[tuple[datetime, Mapping[str, Floats]]]) -> None:
+        self._open += steps
+        while self._open:
+            self._write(self._open[: self._capacity])
+            if len(self._open) < self._capacity:
+                break
+            del self._open[: self._capacity]
+            self._first += self._capacity
+
+    def keep(self, steps: int) -> None:
+        """Drop what follows the first `steps` steps; the next step begins a new part."""
+        kept = 0
+        for path in sorted(self._folder.glob(layout.PARTS)):
+            held = pq.read_metadata(path).num_rows // len(self._names)
+            if kept == steps:
+                path.unlink()
+            elif kept + held > steps:
+                _write_parquet(path, pq.read_table(path)[: (steps - kept) * len(self._names)])
+            kept = min(kept + held, steps)
+        if kept < steps:
+            raise _cannot_resume(self._folder, f"it holds {kept} of the {steps} finished steps")
+        self._first = steps
+
+    def _write(self, steps: Sequence[tuple[datetime, Mapping[str, Floats]]]) -> None:
+        count = len(self._names)
+        times = pa.array([moment for moment, _ in steps])
+        nodes = np.tile(np.arange(count, dtype=np.int32), len(steps))
+        columns = {
+            "time": times.take(np.repeat(np.arange(len(steps)), count)),
+            "node": pa.DictionaryArray.from_arrays(nodes, self._names),
+        }
+        for name in steps[0][1]:
+            values = np.concatenate([series[name] for _, series in steps])
+            columns[name] = pa.array(values, from_pandas=True)  # NaN becomes empty
+        _write_parquet(self._folder / f"part-{self._first:07d}.parquet", pa.table(columns))
+
+
+def _write_parquet(path: Path, table: pa.Table) -> None:
+    buffer = pa.BufferOutputStream()
+    pq.write_table(
+        table,
+        buffer,
+        use_dictionary=["time", "node"],
+        write_statistics=["time"],
+        store_schema=False,
+    )
+    layout.replace_file(path, memoryview(buffer.getvalue()))
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"cannot write the run folder {folder}: {error.strerror or error}") from None
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return float(value) + 0.0 if math.isfinite(value) else None  # the sum turns -0.0 into 0.0
+    return as_text(value) if isinstance(value, str) else value
+
+
+def _csv(rows: Iterable[Sequence[Any]]) -> bytes:
+    return _raw_csv(map(_cell, row) for row in rows)
+
+
+def _raw_csv(rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode(errors="replace")
+
+
+def _read_rows(path: Path) -> list[list[str]]:
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        return list(csv.reader(file))
+
+
+def _append(path: Path, content: bytes) -> None:
+    """Add all of the content or, on a full disk, none of it."""
+    with path.open("ab", buffering=0) as file:
+        size = file.tell()
+        try:
+            while content:
+                content = content[file.write(content) :]
+        except OSError:
+            with suppress(OSError):
+                file.truncate(size)
+            raise
+
+
+def _keep_rows(path: Path, count: int) -> list[str]:
+    """Cut a table after `count` rows, and return its header."""
+    rows = _read_rows(path) if path.exists() else []
+    if len(rows) <= count:
+        raise _cannot_resume(path, f"it has fewer than the {count} rows of the finished steps")
+    layout.replace_file(path, _raw_csv(rows[: count + 1]))
+    return rows[0]
+
+
+def _cannot_resume(path: Path, reason: str) -> InputError:
+    return InputError(f"{path}: cannot resume, as {reason}. Start again with --force.")
