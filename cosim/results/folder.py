@@ -83,10 +83,10 @@ class Run:
 
     @cached_property
     def scenario(self) -> "Scenario":
-        """The resolved scenario, ready to run again."""
-        from cosim.scenario.load import load_scenario
+        """The resolved scenario. The files that it names need not be on this machine."""
+        from cosim.scenario.load import load_saved_scenario
 
-        return load_scenario(self.path / layout.SCENARIO)
+        return load_saved_scenario(self.path / layout.SCENARIO)
 
     @cached_property
     def network(self) -> dict[str, Any]:

@@ -171,7 +171,7 @@ def lock_folder(folder: Path, patience: float = 3.0) -> IO[bytes]:
                 continue
             lock.close()
             raise InputError(
-                f"{folder}: another run is writing here. Stop it, or give another folder with --out."
+                f"{folder}: another run is writing here. Stop it, or give another --out."
             ) from None
         except OSError:
             pass  # some network file systems have no locks
