@@ -1,1 +1,1 @@
-"""Cone relaxations of balanced radial feeders."""
+"""Cone relaxations of the optimal power flow on balanced radial feeders."""
