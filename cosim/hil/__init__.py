@@ -1,1 +1,1 @@
-"""The SunSpec Modbus gateway."""
+"""Hardware in the loop: a SunSpec Modbus TCP gateway between the plant and outside equipment."""

@@ -1,0 +1,186 @@
+"""The SunSpec gateway, which the power-flow federate calls in place of the plant."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Protocol, Self
+
+import numpy as np
+
+from cosim.arrays import Bools, Floats
+from cosim.errors import InputError, did_you_mean
+from cosim.hil.served import ServedDevice
+from cosim.signals import Measurement, Outcome, Setpoints
+
+if TYPE_CHECKING:
+    from cosim.case import Case
+
+_MOST_UNITS = 247  # Modbus has no more addresses
+
+
+class Plant(Protocol):
+    def measure(self) -> Measurement: ...
+
+    def apply(
+        self, setpoints: Setpoints, *, measured: dict[int, tuple[float, float]] | None = None
+    ) -> Outcome: ...
+
+
+def check(case: "Case") -> None:
+    """Raise InputError where the [sunspec] section cannot work. It opens no connection."""
+    scenario, section = case.scenario, case.scenario.sunspec
+    problems = []
+    if section.enabled and find_spec("pymodbus") is None:
+        problems.append(
+            'sunspec: needs pymodbus. In the checkout of feeder-cosim, run: pip install ".[hil]"'
+        )
+    if len(served := _served(case)) > _MOST_UNITS:
+        problems.append(
+            f"sunspec.serve: {len(served)} devices, and Modbus has {_MOST_UNITS} units. "
+            'Name those to serve, as in serve = ["b1"]'
+        )
+    if section.serve and not served:
+        problems.append("sunspec.serve: the scenario has no device. Add a [[battery]] or a [[pv]]")
+    if section.serve and not scenario.realtime.speed:
+        problems.append(
+            "sunspec.serve: an unpaced run ends before a client can take part. "
+            "Set realtime.speed, to 1 for real time"
+        )
+    speed = scenario.realtime.speed
+    period = scenario.time.step.total_seconds() / speed if speed else 0
+    for number, inverter in enumerate(section.inverter, start=1):
+        where = f"sunspec.inverter {number}"
+        device = case.fleet.devices[_index(case, inverter.device, f"{where}, device")]
+        if len(device.terminals) > 1 and not device.balanced:
+            problems.append(
+                f"{where}, device: SunSpec sets one power for all phases. "
+                f"Give {device.name!r} balanced = true"
+            )
+        if period and inverter.settle.total_seconds() >= period:
+            problems.append(
+                f"{where}, settle: must be shorter than a step, which takes {period:g} s. "
+                "Shorten it, or lower realtime.speed"
+            )
+        if inverter.revert_after and inverter.revert_after.total_seconds() <= period:
+            problems.append(
+                f"{where}, revert_after: must be longer than a step, which takes {period:g} s"
+            )
+    if problems:
+        raise InputError("\n".join(f"{scenario.source}: {problem}." for problem in problems))
+
+
+def _index(case: "Case", name: str, field: str) -> int:
+    names = [device.name.lower() for device in case.fleet.devices]
+    if name.lower() not in names:
+        hint = did_you_mean(name.lower(), names) or " Name a battery or a PV of the scenario."
+        raise InputError(f"{case.scenario.source}: {field}: there is no device {name!r}.{hint}")
+    return names.index(name.lower())
+
+
+def _served(case: "Case") -> list[int]:
+    """The index of each served device, in the order of their units."""
+    serve = case.scenario.sunspec.serve
+    if isinstance(serve, bool):
+        return list(range(len(case.fleet.devices) if serve else 0))
+    return list(dict.fromkeys(_index(case, name, "sunspec.serve") for name in serve))
+
+
+class Gateway:
+    """A context manager: leaving it, for any reason, makes the outside inverters safe."""
+
+    def __init__(self, case: "Case", plant: Plant) -> None:
+        check(case)
+        self._case, self._plant = case, plant
+        self._served = {
+            index: ServedDevice(case.fleet.devices[index], unit, case.feeder)
+            for unit, index in enumerate(_served(case), start=1)
+        }
+        self._starts = np.searchsorted(case.fleet.owner, np.arange(len(case.fleet.devices) + 1))
+        self._overridden: list[str] = []
+        self.commanded: Setpoints | None = None  # the last step's, with outside commands laid over
+
+    def __enter__(self) -> Self:
+        from cosim.hil.bench import Bench
+        from cosim.hil.server import Server
+
+        case, section = self._case, self._case.scenario.sunspec
+        with ExitStack() as stack:
+            if self._served:
+                self._show_charge(self._plant.measure().soc)
+                server = Server(list(self._served.values()), section.host, section.port)
+                stack.callback(server.close)
+            inverters = {_index(case, each.device, "device"): each for each in section.inverter}
+            self._bench: Bench = stack.enter_context(Bench(case, inverters))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.__exit__(*error)  # type: ignore[arg-type]
+
+    def apply(self, setpoints: Setpoints) -> Outcome:
+        """One step: lay outside commands over `setpoints`, run the hardware, then the plant."""
+        case, state = self._case, self._plant.measure()
+        hours = case.scenario.step_hours
+        solar = case.profiles.window(state.step, 1).solar[0]
+        self.commanded = commanded = self._lay_over(setpoints, solar, state.in_service)
+
+        # Hardware is asked only for what the simulated device could do.
+        p_kw, q_kvar = case.fleet.clip(
+            commanded.p_kw,
+            commanded.q_kvar,
+            soc=state.soc,
+            solar=solar,
+            in_service=state.in_service,
+            hours=hours,
+        )
+        totals = np.stack([p_kw, q_kvar]) @ case.fleet.membership
+        measured = {}
+        for index, (p, q) in self._bench.exchange(*totals).items():
+            terminals = range(*self._starts[index : index + 2])
+            if state.in_service[index]:
+                measured |= dict.fromkeys(terminals, (p / len(terminals), q / len(terminals)))
+
+        outcome = self._plant.apply(commanded, measured=measured)
+        for index, device in self._served.items():
+            device.show_step(outcome, self._terminals(index), bool(state.in_service[index]), hours)
+        self._show_charge(outcome.soc)
+        return outcome
+
+    def figures(self) -> dict[str, float]:
+        """Further columns of steps.csv, for the step just applied."""
+        served = {"sunspec_commanded": len(self._overridden)} if self._served else {}
+        return {**served, **self._bench.figures()}
+
+    @property
+    def note(self) -> str:
+        """What happened in the step just applied, in words."""
+        names = ", ".join(self._overridden)
+        return "; ".join(
+            [*([f"commanded over SunSpec: {names}"] if names else []), *self._bench.notes]
+        )
+
+    def _lay_over(self, setpoints: Setpoints, solar: Floats, in_service: Bools) -> Setpoints:
+        fleet = self._case.fleet
+        p_kw, q_kvar = setpoints.p_kw.astype(float), setpoints.q_kvar.astype(float)
+        limits = fleet.envelope(solar[None], in_service)
+        most_kw = limits.p_max_kw[0] @ fleet.membership
+        most_kw[len(fleet.batteries) :] = limits.sun_kw[0]
+        self._overridden = []
+        for index, served in self._served.items():
+            terminals, count = self._terminals(index), len(served.device.terminals)
+            possible_kw = (limits.p_min_kw[0, terminals].sum(), most_kw[index])
+            command = served.command(p_kw[terminals].sum(), possible_kw)
+            for power, asked in ((p_kw, command.p_kw), (q_kvar, command.q_kvar)):
+                if asked is not None:
+                    power[terminals] = asked / count
+            if command.p_kw is not None or command.q_kvar is not None:
+                self._overridden.append(served.device.name)
+        return replace(setpoints, p_kw=p_kw, q_kvar=q_kvar)
+
+    def _terminals(self, index: int) -> slice:
+        return slice(*self._starts[index : index + 2])
+
+    def _show_charge(self, soc: Floats) -> None:
+        for index, device in self._served.items():
+            if index < len(soc):
+                device.show_charge(soc[index])

@@ -1,0 +1,73 @@
+"""The [sunspec] section: devices served to outside controllers, and real inverters in the loop."""
+
+from collections import Counter
+from datetime import timedelta
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import AfterValidator, Field, field_validator
+
+from cosim.scenario.operation import PositiveDuration
+from cosim.scenario.section import Duration, Name, Section
+
+if TYPE_CHECKING:
+    from cosim.scenario.schema import Scenario
+
+
+def _without_port(host: str) -> str:
+    if host.count(":") == 1 or "/" in host or " " in host:
+        raise ValueError(f"give a host name or an address alone, not {host!r}; port is its own key")
+    return host
+
+
+Host = Annotated[Name, AfterValidator(_without_port)]
+
+
+class OutsideInverterSection(Section):
+    """Durations are in wall time."""
+
+    device: Name = Field(description="the battery or PV that this inverter stands for")
+    host: Host = Field(description="its address; there is no default")
+    port: int = Field(502, ge=1, le=65535)
+    unit: int = Field(1, ge=0, le=255, description="its Modbus unit")
+    scale: float = Field(1.0, ge=1e-3, le=1e6, description="simulated kW for each real kW")
+    settle: Duration = Field(timedelta(seconds=1), description="from set-point to measurement")
+    timeout: PositiveDuration = Field(timedelta(seconds=1), description="for a step's requests")
+    max_misses: int = Field(3, ge=1, description="the miss in a row that ends the run")
+    watchdog: bool = Field(True, description="arm the inverter's reversion timers")
+    revert_after: PositiveDuration | None = Field(None, description="default: three steps")
+
+
+class SunSpec(Section):
+    serve: bool | tuple[Name, ...] = Field(False, description="true for all devices, or names")
+    host: Host = Field("127.0.0.1", description="where to listen")
+    port: int = Field(5020, ge=1, le=65535)
+    inverter: tuple[OutsideInverterSection, ...] = Field((), max_length=64)
+
+    @field_validator("serve", mode="before")
+    @classmethod
+    def _all_or_names(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return {"true": True, "false": False}.get(value.strip().lower(), [value])
+        if not isinstance(value, bool | list | tuple):
+            raise ValueError(f'must be true, or device names such as ["b1"], not {value!r}')
+        return value
+
+    @property
+    def enabled(self) -> bool:
+        return bool(self.serve or self.inverter)
+
+
+def check_sunspec(scenario: "Scenario") -> None:
+    """Raise ValueError, with one problem a line, where this section disagrees with the rest."""
+    section, problems = scenario.sunspec, []
+    if section.enabled and scenario.federation.plant == "outside":
+        problems.append('sunspec: acts in the plant, and federation.plant is "outside". Remove one')
+    uses = Counter(f"the device {each.device.lower()!r}" for each in section.inverter)
+    uses += Counter(f"{each.host}:{each.port}, unit {each.unit}," for each in section.inverter)
+    problems += [
+        f"sunspec.inverter: {what} is named {count} times. Pair each device with one inverter"
+        for what, count in uses.items()
+        if count > 1
+    ]
+    if problems:
+        raise ValueError("\n".join(problems))
