@@ -1,0 +1,206 @@
+"""The AC power flow of many steps at once, and its exact derivatives.
+
+The admittance matrix, with the loads' nominal admittance folded in, is factored once, and the
+port currents are iterated. Newton's method takes over where that does not settle.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from cosim import simd
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.errors import RunError
+from cosim.network import iteration
+from cosim.network.feeder import GROUND, Feeder
+from cosim.network.loads import law_table, port_power
+
+_TOLERANCE_PU = 1e-10
+_MOST_ITERATIONS = 150
+_MOST_NEWTON_STEPS = 30
+
+
+class NotConverged(RunError):
+    """The power flow found no solution."""
+
+
+class PowerFlow:
+    """A feeder with constant-power injections at (ports, 2) node pairs. Rows are steps."""
+
+    def __init__(self, feeder: Feeder, ports: Ints) -> None:
+        self.feeder = feeder
+        loads = feeder.load_ports
+        every = np.vstack([loads.nodes.reshape(-1, 2), np.reshape(ports, (-1, 2))]).astype(np.int64)
+        live = np.append(feeder.energised, False)
+        every[~live[every]] = GROUND
+        self._live_ports = (every != GROUND).any(axis=1)
+        self._ports, self._loads = every, len(loads.load)
+        self._table = law_table(loads)
+        self._folded = np.zeros(len(every), complex)
+        self._folded[: self._loads] = port_power(loads, loads.v_nominal)[0].conj()
+        self._folded[: self._loads] /= loads.v_nominal**2
+        self.incidence = feeder.incidence(every)  # load ports first, then the injections' ports
+
+        on = sparse.diags_array(feeder.energised.astype(float))
+        self._matrix = (
+            on @ feeder.admittance @ on
+            + sparse.diags_array((~feeder.energised).astype(float))
+            + self.incidence.T @ sparse.diags_array(self._folded) @ self.incidence
+        )
+        try:
+            self._factors = iteration.factor(self._matrix, every)
+        except RuntimeError as error:
+            message = f"the admittance matrix of {feeder.name} is singular"
+            raise NotConverged(f"{message}: some part of it has no path to ground") from error
+        self._work = simd.empty(1, 2 * len(feeder.nodes) + 2)
+        self._open_circuit = self._without_ports(feeder.source_current * feeder.energised)
+        self._open_ports = self.incidence @ self._open_circuit
+
+    def solve(
+        self, load: Floats, injection: Complexes, start: Complexes | None = None
+    ) -> Complexes:
+        """Node voltages under multipliers per load and power injected per port."""
+        steps = len(load)
+        guess = self._open_circuit if start is None else start
+        guess = np.broadcast_to(guess, (steps, len(self.feeder.nodes)))
+        changes = simd.empty(-(-steps // simd.WIDTH), 2 * len(self.feeder.nodes))
+        settled = iteration.iterate_flow(
+            self._factors,
+            self._table,
+            self._folded,
+            self._open_ports,
+            *self._operating_point(load, injection, guess),
+            changes,
+            self._work,
+            _TOLERANCE_PU,
+            _MOST_ITERATIONS,
+        )
+        if settled:
+            return simd.unpack(changes, steps).view(complex) + self._open_circuit
+        if steps > 1:
+            each = (self.solve(load[[t]], injection[[t]], guess[t]) for t in range(steps))
+            return np.vstack(list(each))
+        return self._newton(load, injection, guess)
+
+    def adjoint(
+        self,
+        load: Floats,
+        injection: Complexes,
+        voltages: Complexes,
+        gradient: Complexes,
+        tolerance: float = 1e-9,
+    ) -> Complexes:
+        """Adjoint node voltages w of a function that changes by Re(conj(gradient) . dv).
+
+        A current di into the nodes changes it by Re(conj(w) . di); see `power_prices`.
+        """
+        direct, mirrored = self._linearised(load, injection, voltages)
+        direct[:, 1::2] *= -1
+        return self._respond(direct, mirrored, gradient, tolerance, adjoint=True)
+
+    def power_prices(self, voltages: Complexes, adjoint: Complexes) -> Complexes:
+        """d/dp + j d/dq of an adjoint's function, for power injected at each row of `incidence`."""
+        return (self._across(adjoint) / self._divisor(voltages)).conj()
+
+    def response(
+        self, load: Floats, injection: Complexes, voltages: Complexes, tolerance: float = 1e-9
+    ) -> Complexes:
+        """(2 * ports, nodes) voltage change per p and per q at each port, at one step's flow."""
+        point = (load[None], injection[None], voltages[None])
+        into = self.incidence[self._loads :].toarray()
+        per_p = into / self._divisor(voltages[None])[0, self._loads :, None].conj()
+        currents = np.stack([per_p, -1j * per_p], axis=1).reshape(-1, len(voltages))
+        return self._respond(*self._linearised(*point), currents, tolerance, adjoint=False)
+
+    @cached_property
+    def _adjoint_factors(self) -> iteration.Factors:
+        return iteration.factor(self._matrix.conj().T, self._ports)
+
+    def _across(self, voltages: Complexes) -> Complexes:
+        grounded = np.hstack([voltages, np.zeros((len(voltages), 1))])
+        return grounded.take(self._ports[:, 0], axis=1) - grounded.take(self._ports[:, 1], axis=1)
+
+    def _divisor(self, voltages: Complexes) -> Complexes:
+        return np.where(self._live_ports, self._across(voltages), 1)
+
+    def _operating_point(
+        self, load: Floats, injection: Complexes, voltages: Complexes
+    ) -> tuple[Floats, Floats, Floats]:
+        live = self._live_ports
+        return (
+            simd.pack(load[:, self.feeder.load_ports.load] * live[: self._loads]),
+            simd.pack(np.asarray(injection, complex) * live[self._loads :]),
+            simd.pack(self._across(voltages)),
+        )
+
+    def _linearised(
+        self, load: Floats, injection: Complexes, voltages: Complexes
+    ) -> tuple[Floats, Floats]:
+        point = self._operating_point(load, injection, voltages)
+        direct, mirrored = (simd.empty(*point[2].shape[:2]) for _ in range(2))
+        iteration.linearise_ports(self._table, self._folded, *point, direct, mirrored)
+        return direct, mirrored
+
+    def _without_ports(self, currents: Complexes) -> Complexes:
+        """One solve, refined in extended precision: switches make the matrix ill-conditioned."""
+        still = simd.empty(1, 2 * len(self._ports))
+        precise = self._matrix.astype(np.clongdouble)
+        voltages = np.zeros_like(currents)
+        for _ in range(2):
+            left = (currents - precise @ voltages).astype(complex)
+            voltages = voltages + self._respond(still, still, left[None], 1.0, adjoint=False)[0]
+        return voltages
+
+    def _respond(
+        self, direct: Floats, mirrored: Floats, currents: Complexes, tolerance: float, adjoint: bool
+    ) -> Complexes:
+        packed = simd.pack(np.asarray(currents, complex) * self.feeder.energised)
+        factors = self._adjoint_factors if adjoint else self._factors
+        ports = simd.empty(len(packed), direct.shape[1])
+        if iteration.iterate_linear(
+            factors, direct, mirrored, packed, ports, self._work, tolerance, _MOST_ITERATIONS
+        ):
+            return simd.unpack(packed, len(currents)).view(complex)
+        a, b = (simd.unpack(each, len(currents)).view(complex) for each in (direct, mirrored))
+        matrix = self._matrix.conj().T if adjoint else self._matrix
+        if not adjoint:  # one operating point serves every row
+            return self._solve_directly(matrix, a[0], b[0], currents)
+        rows = range(len(currents))
+        return np.vstack([self._solve_directly(matrix, a[t], b[t], currents[[t]]) for t in rows])
+
+    def _solve_directly(
+        self, matrix: sparse.sparray, direct: Complexes, mirrored: Complexes, currents: Complexes
+    ) -> Complexes:
+        a = matrix - self.incidence.T @ sparse.diags_array(direct) @ self.incidence
+        b = -self.incidence.T @ sparse.diags_array(mirrored) @ self.incidence
+        real = sparse.block_array([[(a + b).real, (b - a).imag], [(a + b).imag, (a - b).real]])
+        try:
+            parts = splu(sparse.csc_array(real)).solve(np.hstack([currents.real, currents.imag]).T)
+        except RuntimeError as error:
+            raise NotConverged("the power flow's Jacobian is singular") from error
+        return (parts[: a.shape[0]] + 1j * parts[a.shape[0] :]).T
+
+    def _newton(self, load: Floats, injection: Complexes, voltages: Complexes) -> Complexes:
+        for _ in range(_MOST_NEWTON_STEPS):
+            across = self._divisor(voltages)
+            loads = self.feeder.load_ports
+            drawn = load[:, loads.load] * port_power(loads, np.abs(across[:, : self._loads]))[0]
+            current = self._folded * across - (np.hstack([drawn, -injection]) / across).conj()
+            left = current @ self.incidence - (self._matrix @ (voltages - self._open_circuit).T).T
+            a, b = (
+                simd.unpack(each, 1).view(complex)[0]
+                for each in self._linearised(load, injection, voltages)
+            )
+            if not np.isfinite([a, b]).all():
+                break
+            step = self._solve_directly(self._matrix, a, b, left)
+            size = np.abs(self._across(step)).max(initial=0)
+            voltages = voltages + step * 0.2 / max(size, 0.2)
+            if size < 10 * _TOLERANCE_PU:
+                return voltages
+        raise NotConverged(
+            f"the power flow of {self.feeder.name} did not converge: its load or generation may "
+            "be more than it can carry"
+        )

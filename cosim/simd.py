@@ -1,0 +1,211 @@
+"""Numba kernels that work on eight horizon steps at once.
+
+Steps share a sparsity pattern, so one pass over the pattern can serve eight of them with vector
+instructions. LLVM does not vectorise loops this short by itself, hence the `Vector` type. Inside
+a kernel, `x = lanes(array, block)` views one block of a packed array; `x[i]` is a `Vector`, with
+the arithmetic of a float. Indices are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from cosim.arrays import Complexes, Floats
+
+WIDTH = 8
+Vector = Any  # exists only in compiled code
+Lanes = Any
+
+# Without reference counting a kernel cannot allocate, and passing arrays around costs nothing.
+kernel: Callable[[Callable[..., Any]], Any] = njit(
+    cache=True, error_model="numpy", nogil=True, _nrt=False
+)
+
+
+def empty(blocks: int, size: int) -> Floats:
+    """A packed array of zeros, aligned so that no vector straddles two cache lines."""
+    store = np.zeros((blocks * size + 1) * WIDTH)
+    first = -(store.ctypes.data // store.itemsize) % WIDTH
+    return store[first : first + blocks * size * WIDTH].reshape(blocks, size, WIDTH)
+
+
+def pack(values: Floats | Complexes) -> Floats:
+    """(steps, n) to (blocks, n, WIDTH); spare lanes repeat the last step.
+
+    A complex value takes two places, its real part first.
+    """
+    if np.iscomplexobj(values):
+        values = np.ascontiguousarray(values).view(np.float64)
+    packed = empty(-(-len(values) // WIDTH), values.shape[1])
+    _pack(np.ascontiguousarray(values, np.float64), packed)
+    return packed
+
+
+def unpack(packed: Floats, steps: int) -> Floats:
+    """The reverse of `pack`. Take `.view(complex)` of it for complex values."""
+    blocks, size, _ = packed.shape
+    return np.ascontiguousarray(packed.transpose(0, 2, 1)).reshape(blocks * WIDTH, size)[:steps]
+
+
+@kernel
+def _pack(values: Floats, packed: Floats) -> None:
+    for step in range(len(packed) * WIDTH):
+        source = min(step, len(values) - 1)
+        for index in range(values.shape[1]):
+            packed[step // WIDTH, index, step % WIDTH] = values[source, index]
+
+
+_VECTOR_IR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _VectorType(types.Type):
+    pass
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_VECTOR, _LANES = _VectorType("Vector"), _LanesType("Lanes")
+register_model(_VectorType)(lambda dmm, kind: models.PrimitiveModel(dmm, kind, _VECTOR_IR))
+register_model(_LanesType)(
+    lambda dmm, kind: models.PrimitiveModel(dmm, kind, _VECTOR_IR.as_pointer())
+)
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _VECTOR:
+        return value
+    scalar = context.cast(builder, value, kind, types.float64)
+    blank = ir.Constant(_VECTOR_IR, None)
+    first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
+    everywhere = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
+    return builder.shuffle_vector(first, blank, everywhere)
+
+
+def _lanewise(emit: Callable[..., Any], result: Any, *kinds: Any) -> tuple[Any, Any]:
+    """A signature and its code: `emit` gets every argument widened to a vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, value, kind) for value, kind in pairs))
+
+    return result(*kinds), generate
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        shape = ir.FunctionType(_VECTOR_IR, [_VECTOR_IR] * len(values))
+        function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, values)
+
+    return emit
+
+
+def _pick(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
+
+
+def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        result, *rest = (builder.extract_element(vector, ir.IntType(32)(i)) for i in range(WIDTH))
+        for lane in rest:
+            result = combine(builder, result, lane)
+        return result
+
+    return emit
+
+
+def _unary(emit: Callable[..., Any], result: Any = _VECTOR) -> Any:
+    return intrinsic(lambda _, a: _lanewise(emit, result, a))
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a, b: _lanewise(emit, _VECTOR, a, b))
+
+
+splat = _unary(lambda _, a: a)
+sqrt, exp, log, absolute = (_unary(_llvm(name)) for name in ("sqrt", "exp", "log", "fabs"))
+maximum = _binary(lambda builder, a, b: _pick(builder, a, b, a, b))
+minimum = _binary(lambda builder, a, b: _pick(builder, b, a, a, b))
+total = _unary(_fold(lambda builder, a, b: builder.fadd(a, b)), types.float64)
+largest = _unary(_fold(lambda builder, a, b: _pick(builder, a, b, a, b)), types.float64)
+
+
+@intrinsic
+def if_greater(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    return _lanewise(_pick, _VECTOR, a, b, yes, no)
+
+
+@intrinsic
+def lanes(_: Any, array: Any, block: Any) -> Any:
+    if array != types.float64[:, :, ::1]:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        index = context.cast(builder, arguments[1], block, types.intp)
+        offset = builder.mul(index, builder.extract_value(view.shape, 1))
+        return builder.gep(builder.bitcast(view.data, _VECTOR_IR.as_pointer()), [offset])
+
+    return _LANES(array, block), generate
+
+
+def _define(symbol: Any, accepts: Callable[..., Any], generate: Callable[..., Any]) -> None:
+    """Give an operator a meaning for the types that `accepts` returns a result type for."""
+
+    @infer_global(symbol)
+    class Rule(AbstractTemplate):
+        def generic(self, kinds: Any, _: Any) -> Any:
+            kinds = [types.unliteral(kind) for kind in kinds]
+            result = accepts(*kinds)
+            return result(*kinds) if result else None
+
+    shapes = {
+        operator.getitem: [(_LanesType, types.Integer)],
+        operator.setitem: [(_LanesType, types.Integer, types.Any)],
+        operator.neg: [(_VectorType,)],
+    }
+    pairs = [(_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)]
+    for shape in shapes.get(symbol, pairs):
+        lower_builtin(symbol, *shape)(generate)
+
+
+def _arithmetic(instruction: str, *symbols: Any) -> None:
+    def emit(builder: Any, *values: Any) -> Any:
+        return getattr(builder, instruction)(*values, flags=("contract",))
+
+    for symbol in symbols:
+        generate = _lanewise(emit, _VECTOR)[1]
+        _define(symbol, lambda *kinds: _VECTOR if _VECTOR in kinds else None, generate)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.gep(arguments[0], [index])
+
+
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_address(context, builder, signature, arguments), align=8)
+
+
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    value = _widen(context, builder, arguments[2], signature.args[2])
+    builder.store(value, _address(context, builder, signature, arguments), align=8)
+    return context.get_dummy_value()
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv, operator.itruediv)
+_arithmetic("fneg", operator.neg)
+_define(operator.getitem, lambda view, *_: _VECTOR if view == _LANES else None, _load)
+_define(operator.setitem, lambda view, *_: types.none if view == _LANES else None, _store)
