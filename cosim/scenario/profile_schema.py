@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from cosim.errors import did_you_mean
+from cosim.scenario.dates import clock_seconds
 from cosim.scenario.section import InputFile, Interval, Moment, Name, Section, Zone
 
 SERIES = ("price", "head_p_kw", "head_q_kvar", "fleet_p_kw")
@@ -35,14 +36,6 @@ def profile_table(value: Any) -> Any:
     if word in ("clear", "cloudy"):
         return {"synthetic": word}
     return {"model": True} if word == "model" else {"file": value}
-
-
-def clock_seconds(text: str) -> int:
-    """Seconds after midnight, from "17:30" or "17:30:15"."""
-    clock = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", text.strip())
-    if not clock:
-        raise ValueError(f'{text!r} is not a time of day. Write it from "00:00" to "23:59"')
-    return int(clock[1]) * 3600 + int(clock[2]) * 60 + int(clock[3] or 0)
 
 
 class Profile(Section):
@@ -85,7 +78,7 @@ class Profile(Section):
     @field_validator("daily")
     @classmethod
     def _times_of_day(cls, daily: dict[str, float] | None) -> dict[str, float] | None:
-        if daily and len(set(map(clock_seconds, daily))) < len(daily):
+        if daily and len({clock_seconds(time.strip()) % 86400 for time in daily}) < len(daily):
             raise ValueError("names one time of day twice")
         return daily
 

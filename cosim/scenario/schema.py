@@ -64,11 +64,11 @@ class FeederSection(Section):
             return value.strip().lower()
         try:
             return resolve_path(value, info).as_posix()
-        except ValueError as error:
+        except ValueError:
             if Path(str(value)).suffix:
                 raise
             raise ValueError(
-                f"{str(error).rstrip('.')}.{did_you_mean(str(value), names)} "
+                f"{value!r} is neither a file nor a bundled name.{did_you_mean(str(value), names)} "
                 f"The bundled models are {', '.join(names)}"
             ) from None
 
@@ -88,9 +88,10 @@ class TimeSection(Section):
     def _whole_steps(self) -> Self:
         steps, rest = divmod(self.duration, self.step)
         if rest:
+            longer = format_duration((steps + 1) * self.step)
             raise ValueError(
                 f"duration ({format_duration(self.duration)}) is not a whole number of steps of "
-                f'{format_duration(self.step)}. Make it "{format_duration((steps + 1) * self.step)}"'
+                f'{format_duration(self.step)}. Make it "{longer}"'
             )
         if steps > MAX_STEPS:
             raise ValueError(
@@ -227,7 +228,13 @@ class ControllerSection(Section):
 
 class PlantSection(Section):
     engine: Literal["opendss", "gridlabd", "sweep"] = "opendss"
-    solver: Literal["FBS", "NR"] = "FBS"
+    solver: Literal["FBS", "NR"] | None = Field(None, description="FBS unless the feeder is meshed")
+    timeout: Interval = Field(timedelta(minutes=5), description="for one call of GridLAB-D")
+
+    @field_validator("solver", mode="before")
+    @classmethod
+    def _either_case(cls, value: Any) -> Any:
+        return value.strip().upper() if isinstance(value, str) else value
 
 
 def _section(model: type[Section]) -> Any:
