@@ -1,0 +1,185 @@
+"""A scenario together with the feeder, devices, limits and profiles that it describes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosim.arrays import Ints
+from cosim.devices import PV, Battery, Fleet, Terminal
+from cosim.errors import InputError, did_you_mean
+from cosim.network.feeder import Feeder, Load
+from cosim.network.limits import Limits, feeder_limits
+from cosim.network.terminals import Buses
+from cosim.scenario.profiles import Profiles
+from cosim.scenario.schema import Scenario
+
+if TYPE_CHECKING:
+    from cosim.network.opendss.inverters import OwnInverter
+    from cosim.network.opendss.read import Model
+
+_CACHED_STATES = 8
+
+State = tuple[tuple[str, float], ...]
+
+
+def load_case(scenario: Scenario) -> Case:
+    """Read the scenario's model and profiles. `InputError` names what does not fit."""
+    return Case(scenario)
+
+
+class Case:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.opendss = _read_opendss(scenario)  # None for a GridLAB-D model
+        self.feeder = self.opendss.feeder if self.opendss else self._read_gridlabd({})
+        self._feeder_at = lru_cache(_CACHED_STATES)(self._read_state)
+        self._limits_at = lru_cache(_CACHED_STATES)(self._limits_of_state)
+
+        own = _named_apart(self.opendss.inverters if self.opendss else (), scenario)
+        self.fleet, notes = _place_devices(scenario, self.feeder, own)
+        self.limits = self.limits_at({})
+        self.profiles = self._read_profiles(own)
+        self.warnings = (*self.feeder.warnings, *notes, *self.profiles.warnings)
+
+    def feeder_at(self, settings: Mapping[str, float]) -> Feeder:
+        """The feeder with these taps, capacitors and switches moved, as an engine reports them."""
+        return self._feeder_at(tuple(sorted(settings.items()))) if settings else self.feeder
+
+    def limits_at(self, settings: Mapping[str, float]) -> Limits:
+        return self._limits_at(tuple(sorted(settings.items())))
+
+    def switch_settings(self, element: str, closed: bool) -> Mapping[str, float]:
+        """The settings that open or close the element of that name."""
+        if self.opendss:
+            return self.opendss.switch_settings(element, closed)
+        from cosim.network.gridlabd.read import switch_settings
+
+        return switch_settings(self.scenario.feeder.path, element, closed)
+
+    def load_indices(self, names: Iterable[str] | None) -> Ints:
+        """The loads with these names or patterns, with or without their class; None for all."""
+        loads = self.feeder.loads
+        if names is None:
+            return np.flatnonzero([load.follows in ("load", "measured") for load in loads])
+        known = {
+            load.name.lower().partition(".")[2]: i for i, load in reversed([*enumerate(loads)])
+        }
+        known |= {load.name.lower(): index for index, load in enumerate(loads)}
+        found: list[int] = []
+        for name in map(str.lower, names):
+            matches = [name] if name in known else [n for n in known if fnmatchcase(n, name)]
+            if not matches:
+                raise InputError(f"the feeder has no load {name!r}.{did_you_mean(name, known)}")
+            found += [known[match] for match in matches]
+        return np.unique(np.array(found, np.int64))
+
+    def _read_state(self, state: State) -> Feeder:
+        settings = dict(state)
+        return self.opendss.feeder_at(settings) if self.opendss else self._read_gridlabd(settings)
+
+    def _limits_of_state(self, state: State) -> Limits:
+        limits = self.scenario.limits
+        feeder = self.feeder_at(dict(state))
+        skip = [bus.strip() for bus in limits.skip]
+        return feeder_limits(feeder, limits.v_min, limits.v_max, skip, limits.thermal)
+
+    def _read_gridlabd(self, settings: Mapping[str, float]) -> Feeder:
+        from cosim.network.gridlabd.read import read_feeder
+
+        section, solver = self.scenario.feeder, self.scenario.plant.solver
+        return read_feeder(section.path, section.load_model, settings or None, solver)
+
+    def _read_profiles(self, own: Sequence[OwnInverter]) -> Profiles:
+        section, loads = self.scenario.profiles, list(self.feeder.loads)
+        pv_shapes = {
+            each.name: each.shape for each in own if each.kind == "pvsystem" and each.shape
+        }
+        shapes = {}
+        if self.opendss and any(profile.model for _, profile in section.each()):
+            shapes = self.opendss.shapes({*pv_shapes.values(), *(load.shape for load in loads)})
+        if section.load.model:
+            loads = list(map(_following_its_shape, loads))
+        return Profiles(self.scenario, loads, [pv.name for pv in self.fleet.pvs], shapes, pv_shapes)
+
+
+def _following_its_shape(load: Load) -> Load:
+    """Generators and exempt loads ignore the feeder's multiplier, but not their own shapes."""
+    return replace(load, follows="load") if load.follows == "fixed" and load.shape else load
+
+
+def _read_opendss(scenario: Scenario) -> Model | None:
+    section = scenario.feeder
+    if section.path.suffix.lower() == ".glm":
+        if section.commands:
+            raise InputError(
+                f"{scenario.source}: feeder.commands: these are OpenDSS commands, and"
+                f" {section.path.name} is a GridLAB-D model. Remove them."
+            )
+        return None
+    from cosim.network.opendss.read import Model
+
+    return Model(section.path, section.commands, section.load_model, section.devices == "control")
+
+
+def _named_apart(own: Sequence[OwnInverter], scenario: Scenario) -> list[OwnInverter]:
+    """The model's inverters; one whose name is taken has its class put before it."""
+    taken = {device.name.lower() for device in (*scenario.battery, *scenario.pv)}
+    named = []
+    for inverter in own:
+        name = inverter.name
+        while name in taken:
+            name = f"{inverter.kind}.{name}"
+        taken.add(name)
+        named.append(replace(inverter, name=name))
+    return named
+
+
+def _place_devices(
+    scenario: Scenario, feeder: Feeder, own: Sequence[OwnInverter]
+) -> tuple[Fleet, list[str]]:
+    """The fleet, and notes on it. Every wrong bus in the scenario is reported at once."""
+    buses = Buses(feeder)
+    placed: dict[str, list[dict[str, Any]]] = {"battery": [], "pv": []}
+    problems = []
+    for kind, devices in placed.items():
+        for section in getattr(scenario, kind):
+            try:
+                terminals = buses.terminals(section.bus)
+            except InputError as error:
+                problems.append(f"{kind} {section.name!r}, bus: {error}")
+                continue
+            devices.append(section.model_dump(exclude={"bus"}) | {"terminals": terminals})
+    for bus in scenario.limits.skip:
+        try:
+            buses.find(bus)
+        except InputError as error:
+            problems.append(f"limits.skip: {error}")
+    for inverter in own:
+        try:
+            terminals = {
+                k: v for t in inverter.terminals for k, v in buses.terminals(t, True).items()
+            }
+        except InputError as error:
+            problems.append(
+                f"feeder.devices: {inverter.kind}.{inverter.name} cannot be controlled, as without"
+                f' it {error} Set feeder.devices = "leave".'
+            )
+            continue
+        fields = {"name": inverter.name, "terminals": terminals, **inverter.fields}
+        placed["battery" if inverter.kind == "storage" else "pv"].append(fields)
+    if problems:
+        raise InputError("\n".join(f"{scenario.source}: {problem}" for problem in problems))
+
+    notes = []
+    for fields in (*placed["battery"], *placed["pv"]):
+        fields["terminals"] = tuple(Terminal(*each) for each in fields["terminals"].items())
+        if not all(feeder.energised[terminal.nodes[0]] for terminal in fields["terminals"]):
+            notes.append(f"{fields['name']} is off while its bus is not energised.")
+    batteries = tuple(Battery(**fields) for fields in placed["battery"])
+    return Fleet(batteries, tuple(PV(**fields) for fields in placed["pv"])), notes

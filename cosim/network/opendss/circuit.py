@@ -1,0 +1,148 @@
+"""A compiled OpenDSS circuit with its controls settled: what reader and plant both start from."""
+
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from dss import DSSException
+
+from cosim.arrays import Complexes, Ints
+from cosim.errors import InputError
+from cosim.network.feeder import GROUND
+from cosim.network.opendss.bases import complete_bases
+from cosim.network.opendss.inverters import OwnInverter, take_inverters
+from cosim.network.opendss.script import compile_model
+from cosim.network.opendss.session import Element, Session
+
+MAX_NODES = 200_000
+TOLERANCE_PU = 1e-9
+NOISE_PU = 1e-7  # what rounding alone can keep moving, in a system without a ground
+
+_ITERATIONS = 100
+_WHOLE_MATRIX = 2
+_ADMITTANCE_LOADS = 2
+_PROTECTION = ("fuse", "recloser", "relay", "swtcontrol")
+_DISPATCHERS = (
+    "invcontrol",
+    "expcontrol",
+    "storagecontroller",
+    "gendispatcher",
+    "upfccontrol",
+    "espvlcontrol",
+)
+
+
+class Circuit:
+    """Compiles the model, runs `commands`, applies `load_model`, solves, and freezes controls.
+
+    With `take_devices`, the model's Storage and PVSystem elements leave the circuit before that
+    solve, and are described in `inverters`.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        commands: Sequence[str] = (),
+        load_model: str = "native",
+        take_devices: bool = False,
+    ) -> None:
+        self.path = path
+        self.session = session = Session()
+        self.close = weakref.finalize(self, session.close)
+        compiled = compile_model(session, path, commands)
+        self.files = tuple(dict.fromkeys(compiled.files))
+        self.warnings = compiled.warnings
+        self.inverters: tuple[OwnInverter, ...] = ()
+        try:
+            session.run("makebuslist")
+            if (count := session.circuit.NumNodes) > MAX_NODES:
+                raise InputError(f"{path} has {count:,} nodes; the limit is {MAX_NODES:,}.")
+            if compiled.names_bases and not compiled.assigns_bases:
+                session.run("calcvoltagebases")
+            if take_devices:
+                self.inverters = take_inverters(session, self.warnings)
+            self._settle(load_model)
+            guessed = compiled.assigns_bases and not compiled.names_bases
+            base_kv = complete_bases(session, self.warnings, distrust=guessed)
+            self.nodes = tuple(name.lower() for name in session.circuit.AllNodeNames)
+            self.base_kv = np.array([base_kv[name.rpartition(".")[0]] for name in self.nodes])
+            self.renumber()
+            self.residual_pu = self.converge()
+        except DSSException as error:
+            reason = " ".join(error.args[1].split())
+            raise InputError(f"{path}: OpenDSS cannot solve this model: {reason}") from None
+
+    def _settle(self, load_model: str) -> None:
+        session, solution = self.session, self.session.solution
+        if solution.LoadModel == _ADMITTANCE_LOADS:
+            session.run("set loadmodel=powerflow")
+            for element in session.elements("load", "generator", "pvsystem", "storage"):
+                element.edit(model=2)
+        if load_model == "constant_power":
+            session.run("batchedit load..* model=1 vminpu=0.5 vmaxpu=2 vlowpu=0.4")
+        session.run("set mode=snapshot maxiterations=500 maxcontroliter=200")
+        if not session.solve():
+            self.warnings.append(
+                "The model's controls still move after 200 rounds; they are frozen as they stood."
+            )
+        for control in session.elements(*_DISPATCHERS):
+            self.warnings.append(f"{control.name} acts in the first snapshot only.")
+        for control in session.elements(*_DISPATCHERS, *_PROTECTION):
+            control.active().Enabled = False
+        self.load_multiplier = solution.LoadMult
+        if self.load_multiplier != 1:
+            self.warnings.append(
+                f"The model sets LoadMult={self.load_multiplier:g}. That settles its controls;"
+                " in a run profiles.load takes its place."
+            )
+        session.run(f"set controlmode=off loadmult=1 tolerance={TOLERANCE_PU}")
+        solution.MaxIterations = _ITERATIONS
+
+    def renumber(self) -> None:
+        """Match the engine's node numbers, which change with its set of elements, to `nodes`."""
+        self.session.solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        index = {name: place for place, name in enumerate(self.nodes)}
+        order = [index[name.lower()] for name in self.session.circuit.YNodeOrder]
+        self._node_of = np.array([GROUND, *order], np.int64)
+
+    def nodes_of(self, element: Element) -> Ints:
+        """(terminals, conductors) indices into `nodes`."""
+        return self._node_of[element.references()]
+
+    def growth(self, load: Element | None = None) -> float:
+        """The factor that `Set Year` puts on this load, or on one without a growth shape."""
+        solution = self.session.solution
+        if not (year := solution.Year):
+            return 1.0
+        if load is None or not (name := load.text("growth")):
+            return (1 + solution.pctGrowth / 100) ** (year - 1)
+        shape = self.session.find(f"growthshape.{name}")
+        assert shape is not None
+        years, rates = shape.numbers("year").round(), shape.numbers("mult")
+        elapsed = np.arange(years[0], year)
+        return float(rates[np.searchsorted(years, elapsed, side="right") - 1].prod())
+
+    def voltages(self) -> Complexes:
+        """Per node, per unit."""
+        volts = np.zeros(len(self.nodes), complex)
+        volts[self._node_of[1:]] = self.session.circuit.YNodeVarray.view(complex)
+        return volts / (self.base_kv * 1e3)
+
+    def converge(self) -> float:
+        """Solve, and return how far the voltages still move per iteration (0 once converged)."""
+        solution = self.session.solution
+        for attempt in range(5):
+            if attempt == 1:  # the factorisation holds the loads as they were; bring it up to date
+                for load in self.session.elements("load"):
+                    load.edit(model=load.integer("model"))
+            self.controls_settled = self.session.solve()
+            if solution.Converged:
+                return 0.0
+        solution.MaxIterations = solution.MinIterations = 1
+        path = [self.voltages()]
+        for _ in range(6):
+            self.session.solve()
+            path.append(self.voltages())
+        solution.MaxIterations, solution.MinIterations = _ITERATIONS, 2
+        return float(np.nan_to_num(np.abs(np.diff(path, axis=0)).max(), nan=np.inf))

@@ -1,0 +1,108 @@
+"""The controller's model against the engine that reads the user's file."""
+
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats
+from cosim.case import Case
+from cosim.errors import RunError
+from cosim.network.feeder import BASE_KVA, Feeder
+from cosim.network.jumps import has_jumps
+from cosim.network.loads import port_power
+from cosim.network.powerflow import PowerFlow
+from cosim.plants.engine import Engine, Flow
+
+TOLERANCES_PU = {"opendss": 1e-6, "gridlabd": 1e-4}
+
+_TRIAL_LOAD = 0.6
+_TRIAL_SHARE = 0.1 + 0.05j  # of each terminal's rating
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    engine: str
+    max_voltage_error_pu: float
+    worst_node: str
+    nominal: Flow  # the engine's solution at nominal load, with the devices off
+    warnings: tuple[str, ...]  # the mismatch, if there is one, and the engine's own
+
+    @property
+    def agrees(self) -> bool:
+        return self.max_voltage_error_pu <= TOLERANCES_PU[self.engine]
+
+
+def compare_with_engine(case: Case) -> Comparison:
+    """Solve both at nominal load, and for OpenDSS also at light load with every device running."""
+    name, engine = _native_engine(case)
+    nominal, off = np.ones(len(case.feeder.loads)), np.zeros(len(case.fleet.terminals), complex)
+    trials = [(nominal, off)]
+    if case.opendss:
+        light = np.array(
+            [1 if load.follows == "fixed" else _TRIAL_LOAD for load in case.feeder.loads]
+        )
+        kva = np.array([device.kva / len(device.terminals) for device in case.fleet.devices], float)
+        trials.append((light, kva[case.fleet.owner] * _TRIAL_SHARE))
+
+    results = []
+    with closing(engine):
+        for load, kva in trials:
+            try:
+                flow = engine.solve(load, kva.real, kva.imag, 0)
+            except RunError:
+                if results:  # a device too large for its bus is the controller's concern
+                    break
+                raise
+            if flow.load is not None:
+                load = np.where(np.isnan(flow.load), load, flow.load)
+            feeder = case.feeder_at(engine.settings())
+            errors = _errors(case, feeder, load, kva / BASE_KVA, flow.voltages)
+            results.append((errors, flow, feeder, load, kva))
+        warnings = list(getattr(engine, "warnings", ()))
+
+    errors, flow, feeder, load, kva = max(results, key=lambda result: result[0].max())
+    error, node = float(errors.max()), feeder.nodes[errors.argmax()]
+    if error > TOLERANCES_PU[name]:
+        suspect = _suspect(case, feeder, load, kva / BASE_KVA, flow.voltages)
+        warnings.append(
+            f"The controller's model differs from {name} by {error:.1e} p.u. at node {node}."
+            f" The difference comes most from {suspect}."
+        )
+    return Comparison(name, error, node, results[0][1], tuple(warnings))
+
+
+def _native_engine(case: Case) -> tuple[str, Engine]:
+    if case.opendss:
+        from cosim.plants.opendss import OpendssEngine
+
+        return "opendss", OpendssEngine(case)
+    from cosim.plants.gridlabd import GridlabdEngine
+
+    return "gridlabd", GridlabdEngine(case)
+
+
+def _errors(
+    case: Case, feeder: Feeder, load: Floats, injection: Complexes, truth: Complexes
+) -> Floats:
+    flow = PowerFlow(feeder, case.fleet.ports)
+    # A jump in a load's law allows two solutions, so there the model looks for the engine's.
+    start = truth if has_jumps(feeder.load_ports) else None
+    return np.abs(np.abs(flow.solve(load[None], injection[None], start)[0]) - np.abs(truth))
+
+
+def _suspect(
+    case: Case, feeder: Feeder, load: Floats, injection: Complexes, truth: Complexes
+) -> str:
+    """Where the engine's voltages leave the most current unexplained by the model."""
+    ports = feeder.load_ports
+    incidence = feeder.incidence(np.vstack([ports.nodes, case.fleet.ports]))
+    across = incidence @ truth
+    drawn = load[ports.load] * port_power(ports, np.abs(across[: len(ports.load)]))[0]
+    power = np.r_[drawn, -injection]
+    current = np.divide(power, across, out=np.zeros_like(power), where=across != 0).conj()
+    left = feeder.admittance @ truth - feeder.source_current + incidence.T @ current
+    node = np.abs(left).argmax()
+    owners = np.unique(ports.load[(ports.nodes == node).any(axis=1)])
+    names = ", ".join(feeder.loads[owner].name for owner in owners[:4])
+    return f"node {feeder.nodes[node]}" + (f" ({names})" if names else "")

@@ -1,0 +1,143 @@
+"""The OpenDSS engine: the user's own circuit, with one constant-power element per terminal."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from dss import DSSException
+
+from cosim.arrays import Floats, Ints
+from cosim.case import Case
+from cosim.errors import InputError, RunError
+from cosim.network.feeder import BASE_KVA, GROUND
+from cosim.network.jumps import has_jumps
+from cosim.network.opendss.circuit import NOISE_PU
+from cosim.network.opendss.session import Element, LoadBatch
+from cosim.network.opendss.settings import Settings
+from cosim.plants.engine import Flow
+
+# A step whose loads flip across a jump in their law stands if no voltage moves by more.
+JUMP_TOLERANCE_PU = 1e-3
+
+_FIXED_KVAR_MODELS = (6, 7)
+
+
+class OpendssEngine:
+    def __init__(self, case: Case) -> None:
+        if case.opendss is None:
+            raise InputError(
+                f'{case.scenario.source}: plant.engine: "opendss" needs a .dss model.'
+                ' Use "gridlabd" or "sweep".'
+            )
+        self._feeder = feeder = case.feeder
+        self._circuit = circuit = case.opendss.open_circuit()
+        self._session = session = circuit.session
+        self._settings = Settings(circuit)
+        self._notes: dict[str, str] = {}
+        self._worst_pu = 0.0
+        self._added = 0
+
+        index = {load.name: place for place, load in enumerate(feeder.loads)}
+        loads = session.elements("load")
+        self._owner = np.array([index[load.name] for load in loads], np.int64)
+        self._kw, self._kvar = (np.array([e.number(n) for e in loads]) for n in ("kw", "kvar"))
+        self._kvar_scales = np.array([e.integer("model") not in _FIXED_KVAR_MODELS for e in loads])
+        self._loads = LoadBatch(session, loads)
+        self._growth = circuit.growth()
+
+        self._generators = np.flatnonzero(
+            [not feeder.loads[owner].name.startswith("load.") for owner in feeder.load_ports.load]
+        )
+        self._companions: LoadBatch | None = None
+        ports = case.fleet.ports
+        rated = np.where(ports[:, 1] == GROUND, 1, np.sqrt(3))
+        law = "model=1 vminpu=0.3 vmaxpu=3 vlowpu=0.2"
+        added = [self._add_load(*each, law) for each in zip(ports, rated, strict=True)]
+        self._terminals = LoadBatch(session, added)
+        circuit.renumber()
+        self._sources = session.elements("vsource")
+        if case.scenario.feeder.controls == "active":
+            self._settings.watch_controls()
+            session.run("set controlmode=static")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each way in which some step so far was not solved cleanly."""
+        return tuple(self._notes.values())
+
+    def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
+        own = load[self._owner]
+        self._loads.set(self._kw * own, self._kvar * np.where(self._kvar_scales, own, 1))
+        self._terminals.set(-p_kw / self._growth, -q_kvar / self._growth)
+        self._scale_generators(load)
+        try:
+            self._judge(self._circuit.converge())
+        except DSSException as error:
+            raise RunError(f"OpenDSS failed: {' '.join(error.args[1].split())}") from None
+        head = -sum(source.kva().sum() for source in self._sources)
+        losses_kw = float(self._session.circuit.Losses[0]) / 1e3
+        return Flow(self._circuit.voltages(), losses_kw, float(head.real), float(head.imag))
+
+    def settings(self) -> Mapping[str, float]:
+        return self._settings.changed()
+
+    def all_settings(self) -> Mapping[str, float]:
+        """Also those that have moved back."""
+        return self._settings.watched()
+
+    def positions(self) -> Mapping[str, float]:
+        return self._settings.positions()
+
+    def change(self, settings: Mapping[str, float]) -> None:
+        self._settings.move(settings)
+
+    def close(self) -> None:
+        self._circuit.close()
+
+    def _judge(self, residual_pu: float) -> None:
+        if not self._circuit.controls_settled:
+            self._notes["controls"] = (
+                "In some steps the regulators and capacitors kept hunting; each such step ends"
+                " with them as they stood after 200 rounds."
+            )
+        if residual_pu <= NOISE_PU:
+            return
+        if residual_pu > JUMP_TOLERANCE_PU or not has_jumps(self._feeder.load_ports):
+            raise RunError(
+                f"OpenDSS did not converge on {self._feeder.name}: its voltages still move by"
+                f" {residual_pu:.1g} p.u. The load or generation may be more than it can carry."
+            )
+        self._worst_pu = max(residual_pu, self._worst_pu)
+        self._notes["jump"] = (
+            "In some steps a load sat on a jump in its voltage law, where OpenDSS has no solution;"
+            f" the voltages of those steps are good to {self._worst_pu:.1g} p.u."
+        )
+
+    def _scale_generators(self, load: Floats) -> None:
+        """A generator or inverter stays as it is; a companion load adds what scaling changes."""
+        ports, at = self._feeder.load_ports, self._generators
+        extra = load[ports.load[at]] - 1
+        if self._companions is None:
+            if not extra.any():
+                return
+            added = []
+            for port in at:
+                _, minimum, maximum = ports.edges[port]
+                model = 1 if ports.polynomial[port, 2, 0] else 2
+                law = f"model={model} vlowpu=0 vminpu={minimum} vmaxpu={maximum}"
+                added.append(self._add_load(ports.nodes[port], ports.v_nominal[port], law))
+            self._companions = LoadBatch(self._session, added)
+            self._circuit.renumber()
+        kva = extra * ports.polynomial[at, 2].sum(axis=1) * BASE_KVA / self._growth
+        self._companions.set(kva.real, kva.imag)
+
+    def _add_load(self, nodes: Ints, rated_pu: float, law: str) -> Element:
+        names = [self._feeder.nodes[node] for node in nodes if node != GROUND]
+        bus = ".".join([names[0], *(name.rpartition(".")[2] for name in names[1:])])
+        while self._session.find(name := f"load.cosim_{self._added}"):
+            self._added += 1
+        kv = rated_pu * self._feeder.base_kv[nodes[0]]
+        self._session.run(f"new {name} phases=1 kv={kv} kw=0 kvar=0 status=fixed {law}")
+        element = self._session.find(name)
+        assert element is not None
+        element.edit(bus1=bus)
+        return element

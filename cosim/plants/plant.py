@@ -1,0 +1,211 @@
+"""The plant: it owns the true state, clips what is impossible, and lets an engine solve."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.arrays import Bools, Floats
+from cosim.case import Case
+from cosim.errors import InputError, did_you_mean
+from cosim.network.feeder import GROUND
+from cosim.plants.engine import Engine, Flow
+from cosim.signals import Measurement, Outcome, Setpoints
+
+ENGINES = ("opendss", "gridlabd", "sweep")
+
+
+def open_engine(case: Case, name: str | None = None) -> Engine:
+    """The engine of that name, or the scenario's."""
+    name = name or case.scenario.plant.engine
+    engine: Engine
+    if name == "opendss":
+        from cosim.plants.opendss import OpendssEngine
+
+        return OpendssEngine(case)
+    if name == "gridlabd":
+        from cosim.plants.gridlabd import GridlabdEngine
+
+        engine = GridlabdEngine(case)
+    elif name == "sweep":
+        from cosim.plants.sweep import SweepEngine
+
+        engine = SweepEngine(case)
+    else:
+        raise InputError(f"{name!r} is not an engine. Choose from {', '.join(ENGINES)}.")
+    if case.opendss is not None and case.scenario.feeder.controls == "active":
+        from cosim.plants.regulated import Regulated
+
+        return Regulated(case, engine)
+    return engine
+
+
+class Plant:
+    """Steps through a case: `measure`, then `apply`."""
+
+    def __init__(self, case: Case, engine: Engine | str | None = None) -> None:
+        self.case = case
+        named = engine is None or isinstance(engine, str)
+        self.engine: Engine = open_engine(case, engine) if named else engine  # type: ignore
+        self.step = 0
+        self._soc = case.fleet.battery_values("soc")
+        self._in_service = np.ones(len(case.fleet.devices), bool)
+        self._load_scale = np.ones(len(case.feeder.loads))
+        self._readings: dict[str, Any] = {}  # the fields of `Measurement` from the step before
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the engine could not do exactly, so far."""
+        return tuple(getattr(self.engine, "warnings", ()))
+
+    def measure(self) -> Measurement:
+        if not self._readings and any(
+            load.follows == "measured" for load in self.case.feeder.loads
+        ):
+            idle, load = self.idle(), self._conditions(1)[0]
+            self._readings = {"load": self.engine.solve(load, idle.p_kw, idle.q_kvar, 0).load}
+        readings = dict(self._readings)
+        if (scaled := self._load_scale != 1).any():
+            measured = readings.get("load")
+            rest = np.nan if measured is None else measured
+            readings["load"] = np.where(scaled & np.isnan(rest), self._conditions(1)[0], rest)
+        settings = dict(self.engine.settings())
+        return Measurement(
+            self.step, self._soc.copy(), self._working(settings), settings, **readings
+        )
+
+    def idle(self, span: int = 1) -> Setpoints:
+        """No control: batteries rest, and PVs give all they have at unity power factor."""
+        working = self._working(self.engine.settings())
+        p_kw = self.case.fleet.idle_kw(self._conditions(span)[1][None], working)[0]
+        return Setpoints(self.step, p_kw, np.zeros_like(p_kw))
+
+    def apply(
+        self,
+        setpoints: Setpoints,
+        span: int = 1,
+        measured: Mapping[int, tuple[float, float]] | None = None,
+    ) -> Outcome:
+        """Hold the set-points for `span` steps.
+
+        `measured` gives the kW and kvar of terminals that are real hardware; they are not clipped.
+        """
+        fleet, hours = self.case.fleet, span * self.case.scenario.step_hours
+        load, solar = self._conditions(span)
+        before = self.engine.settings()
+        working = self._working(before)
+        commands = (np.where(np.isfinite(x), x, 0.0) for x in (setpoints.p_kw, setpoints.q_kvar))
+        p_kw, q_kvar = fleet.clip(
+            *commands, soc=self._soc, solar=solar, in_service=working, hours=hours
+        )
+        for terminal, power in (measured or {}).items():
+            p_kw[terminal], q_kvar[terminal] = power
+
+        positions = self._positions()
+        flow = self.engine.solve(load, p_kw, q_kvar, hours * 3600)
+        moves = {key: abs(now - positions.get(key, now)) for key, now in self._positions().items()}
+        settings = dict(self.engine.settings())
+        monitor_pu, loading_pu = self._limited(flow, settings)
+        sun_kw = fleet.envelope(solar[None], working).sun_kw[0]
+        outcome = Outcome(
+            step=self.step,
+            p_kw=p_kw,
+            q_kvar=q_kvar,
+            soc=fleet.soc_path(self._soc, p_kw[None], np.array([hours]))[0],
+            node_pu=np.abs(flow.voltages),
+            monitor_pu=monitor_pu,
+            losses_kw=flow.losses_kw,
+            head_p_kw=flow.head_p_kw,
+            head_q_kvar=flow.head_q_kvar,
+            curtailed_kw=float(np.maximum(sun_kw - fleet.pv_kw(p_kw), 0).sum()),
+            loading_pu=loading_pu,
+            settings=settings,
+            tap_operations=_operations(moves, "tap"),
+            capacitor_operations=_operations(moves, "step"),
+        )
+        self.step += span
+        self._soc = outcome.soc
+        self._readings = {
+            "load": flow.load,
+            "voltage_pu": monitor_pu,
+            "p_kw": p_kw,
+            "q_kvar": q_kvar,
+            "head_p_kw": flow.head_p_kw,
+            "peak_kw": max(flow.head_p_kw, self._readings.get("peak_kw", -np.inf)),
+        }
+        return outcome
+
+    def set_in_service(self, device: str, in_service: bool) -> None:
+        names = [each.name.lower() for each in self.case.fleet.devices]
+        if device.lower() not in names:
+            raise InputError(f"there is no device {device!r}.{did_you_mean(device.lower(), names)}")
+        self._in_service[names.index(device.lower())] = in_service
+
+    def scale_loads(self, names: Iterable[str] | None, factor: float) -> None:
+        """From now on these loads, or all that follow the profile, draw `factor` times it."""
+        self._load_scale[self.case.load_indices(names)] = factor
+
+    def switch(self, element: str, closed: bool) -> None:
+        self.engine.change(self.case.switch_settings(element, closed))
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that `restore` needs, fit for JSON."""
+        scaled = np.flatnonzero(self._load_scale != 1)
+        return {
+            "step": self.step,
+            "soc": self._soc.tolist(),
+            "in_service": self._in_service.tolist(),
+            "load_scale": [[int(index), float(self._load_scale[index])] for index in scaled],
+            "settings": dict(self.engine.settings()),
+            "readings": {
+                name: np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]
+                for name, value in self._readings.items()
+                if value is not None
+            },
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Take up a snapshot, on a plant that has not stepped yet."""
+        self.step = state["step"]
+        self._soc = np.array(state["soc"], float)
+        self._in_service = np.array(state["in_service"], bool)
+        for index, factor in state["load_scale"]:
+            self._load_scale[index] = factor
+        self._readings = {
+            name: np.array(value, float) if isinstance(value, list) else value
+            for name, value in state["readings"].items()
+        }
+        if skip := getattr(self.engine, "skip", None):
+            skip(self.step * self.case.scenario.step_hours * 3600)
+        self.engine.change(state["settings"])
+
+    def close(self) -> None:
+        self.engine.close()
+
+    def _conditions(self, span: int) -> tuple[Floats, Floats]:
+        window = self.case.profiles.blocks(self.step, [span])
+        return window.load[0] * self._load_scale, window.solar[0]
+
+    def _working(self, settings: Mapping[str, float]) -> Bools:
+        """Per device: in service, and with voltage at every terminal."""
+        fleet = self.case.fleet
+        dead = ~self.case.feeder_at(settings).energised[fleet.ports] & (fleet.ports != GROUND)
+        return self._in_service & (dead.any(axis=1) @ fleet.membership == 0)
+
+    def _positions(self) -> Mapping[str, float]:
+        positions = getattr(self.engine, "positions", None)
+        return positions() if positions else {}
+
+    def _limited(self, flow: Flow, settings: Mapping[str, float]) -> tuple[Floats, float | None]:
+        feeder, limits = self.case.feeder_at(settings), None
+        monitor_pu = np.abs(self.case.feeder.monitor_matrix @ flow.voltages)
+        monitor_pu[~feeder.energised[feeder.monitors.nodes[:, 0]]] = np.nan
+        if self.case.scenario.limits.thermal:
+            limits = self.case.limits_at(settings)
+        if limits is None or not len(limits.conductors):
+            return monitor_pu, None
+        return monitor_pu, float(limits.magnitudes(flow.voltages)[len(limits.monitors) :].max())
+
+
+def _operations(moves: Mapping[str, float], field: str) -> int:
+    return round(sum(n for key, n in moves.items() if key.rpartition(".")[2].startswith(field)))

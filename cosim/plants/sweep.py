@@ -1,0 +1,43 @@
+"""The sweep engine: the case's own feeder, solved by forward-backward sweep."""
+
+from collections.abc import Mapping
+
+from cosim.arrays import Floats
+from cosim.case import Case
+from cosim.errors import InputError
+from cosim.network.feeder import BASE_KVA
+from cosim.network.quantities import head_power, losses
+from cosim.network.sweep import Sweep
+from cosim.plants.engine import Flow
+
+
+class SweepEngine:
+    def __init__(self, case: Case) -> None:
+        self._case = case
+        self._settings: dict[str, float] = {}
+        self._sweep = self._prepare({})
+
+    def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
+        feeder = self._sweep.feeder
+        voltages = self._sweep.solve(load, (p_kw + 1j * q_kvar) / BASE_KVA)
+        head = complex(head_power(feeder, voltages)) * BASE_KVA
+        return Flow(voltages, float(losses(feeder, voltages)) * BASE_KVA, head.real, head.imag)
+
+    def settings(self) -> Mapping[str, float]:
+        return dict(self._settings)
+
+    def change(self, settings: Mapping[str, float]) -> None:
+        wanted = {**self._settings, **settings}
+        if wanted != self._settings:
+            self._sweep, self._settings = self._prepare(wanted), wanted
+
+    def close(self) -> None:
+        """It holds nothing outside Python."""
+
+    def _prepare(self, settings: Mapping[str, float]) -> Sweep:
+        feeder = self._case.feeder_at(settings)
+        try:
+            return Sweep(feeder, self._case.fleet.ports)
+        except InputError as error:
+            source = self._case.scenario.source
+            raise InputError(f"{source}: plant.engine: {error} Choose another engine.") from None
