@@ -96,7 +96,7 @@ class OutsideInverter:
         self._channels: list[Channel] = []  # real power, then reactive; empty until first written
 
     def connect(self) -> Reading:
-        """Scan the inverter, hold it at zero and arm its timers. Nothing is written to one unfit."""
+        """Scan the inverter and, if it is fit, hold it at zero and arm its timers."""
         client = self._client
         client.scan()
         if missing := [model.id for model in _NEEDED if model.id not in client.found]:
