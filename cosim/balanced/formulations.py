@@ -57,7 +57,7 @@ def no_reverse_flow(model: BranchFlow) -> None:
 
 
 def bounded_flow_limits(model: BranchFlow) -> None:
-    """Nick et al., (11.c) to (12.g): limit the larger of a lower and an upper bound on each flow."""
+    """Nick et al., (11.c) to (12.g): limit both a lower and an upper bound on each flow."""
     lines, program = model.lines, model.program
     if not (np.isfinite(lines.i_max) | np.isfinite(lines.s_max)).any():
         return  # the bounds serve only these limits

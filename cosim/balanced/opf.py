@@ -40,8 +40,9 @@ class Opf:
     """Solves for the `SERIES` of `steps` periods. Only storage couples the periods."""
 
     def __init__(self, setting: Setting, formulation: str, steps: int = 1) -> None:
-        self._setting, self._steps = setting, steps
+        self.setting, self.steps = setting, steps
         program = build_program(setting, formulation, steps)
+        self.shapes = {name: output.shape for name, output in program.outputs.items()}
         local = formulation == "nonconvex"
         self._solver = LocalSolver(program) if local else ConeSolver(program, SERIES)
 
@@ -57,7 +58,7 @@ class Opf:
 
     @cached_property
     def _relaxation(self) -> ConeSolver:
-        return ConeSolver(build_program(self._setting, "hull", self._steps), SERIES)
+        return ConeSolver(build_program(self.setting, "hull", self.steps), SERIES)
 
 
 def build_program(setting: Setting, formulation: str, steps: int) -> Program:

@@ -27,7 +27,7 @@ _IPOPT_STATUSES: dict[str, Status] = {
 }
 # Tried in turn until one gives a verdict. Iterative refinement is seldom needed, and is slow.
 _CLARABEL_ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"iterative_refinement_enable": False, "static_regularization_constant": 1e-10},
+    {"iterative_refinement_enable": False, "static_regularization_constant": 1e-9},
     {},
     {"equilibrate_enable": False, "max_step_fraction": 0.9},
 )
