@@ -20,6 +20,10 @@ class Forecast:
     def __init__(self, scenario: Scenario, profiles: Profiles) -> None:
         self._settings, self._step_hours = scenario.forecast, scenario.step_hours
         self._truth, self._stated = profiles.truth, profiles.stated_forecast
+        self.method = self._settings.method
+        if scenario.controller.method == "local" and self.method != "perfect":
+            # A local rule reads no forecast: it reacts to what it has just seen.
+            self.method, self._stated = "persistence", None
         kinds = np.array(self._truth.kinds)
         self._scheduled = np.isin(kinds, SERIES)
         self._error = np.select(
@@ -31,11 +35,19 @@ class Forecast:
     def ahead(self, step: int, spans: Sequence[int]) -> Conditions:
         """The horizon that starts with this step, in rows of so many steps."""
         rows = self._truth.means(step, spans)
-        if self._settings.method == "perfect":
+        if self.method == "perfect":
             return self._truth.conditions(rows)
-        if self._settings.method == "noise":
+        if self.method == "noise":
             return self._truth.conditions(self._noisy(rows, step, spans))
-        persisted = self._truth.conditions(np.where(self._scheduled, rows, self._last_seen(step)))
+        last_seen = self._truth.rows(step - 1, 1)
+        return self._with_stated(np.where(self._scheduled, rows, last_seen), step, spans)
+
+    def behind(self, step: int) -> Conditions:
+        """The step before this one, as the forecast now accounts for it."""
+        return self._with_stated(self._truth.rows(step - 1, 1), step - 1, (1,))
+
+    def _with_stated(self, rows: Floats, step: int, spans: Sequence[int]) -> Conditions:
+        persisted = self._truth.conditions(rows)
         if self._stated is None:
             return persisted
         stated = self._stated.conditions(self._stated.means(step, spans))
@@ -44,9 +56,6 @@ class Forecast:
             np.where(np.isnan(stated.solar), persisted.solar, stated.solar),
             {**persisted.series, **stated.series},
         )
-
-    def _last_seen(self, step: int) -> Floats:
-        return self._truth.rows(step - 1, 1)
 
     def _noisy(self, rows: Floats, step: int, spans: Sequence[int]) -> Floats:
         """A relative error that is a random walk in lead time, the same whenever it is asked."""

@@ -14,6 +14,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_
 from cosim.bundled import bundled
 from cosim.errors import did_you_mean
 from cosim.scenario.horizon import HorizonLength, spans_of
+from cosim.scenario.operation import Event, Federation, Link, Realtime, check_operation
 from cosim.scenario.profile_schema import ForecastSection, ProfilesSection
 from cosim.scenario.section import (
     Interval,
@@ -25,6 +26,7 @@ from cosim.scenario.section import (
     resolve_path,
 )
 from cosim.scenario.sizes import MAX_DEVICES, MAX_STEPS
+from cosim.scenario.sunspec import SunSpec, check_sunspec
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -252,6 +254,11 @@ class Scenario(Section):
     limits: LimitsSection = _section(LimitsSection)
     controller: ControllerSection = _section(ControllerSection)
     plant: PlantSection = _section(PlantSection)
+    realtime: Realtime = _section(Realtime)
+    link: Link = _section(Link)
+    event: tuple[Event, ...] = ()
+    federation: Federation = _section(Federation)
+    sunspec: SunSpec = _section(SunSpec)
 
     _source: str = PrivateAttr("scenario")
 
@@ -259,7 +266,8 @@ class Scenario(Section):
     def _sections_agree(self) -> Self:
         if self.feeder.path.suffix.lower() == ".glm":
             self.plant._default("engine", "gridlabd")
-        self.controller._default("correction", self.forecast.method != "perfect")
+        is_local = self.controller.method == "local"
+        self.controller._default("correction", self.forecast.method != "perfect" or is_local)
 
         names = Counter(device.name.lower() for device in (*self.battery, *self.pv))
         problems = [
@@ -285,6 +293,11 @@ class Scenario(Section):
                 f"controller.margin: {margin:g} p.u. on each side leaves no room between "
                 "limits.v_min and limits.v_max. Make it smaller"
             )
+        for check in (check_operation, check_sunspec):
+            try:
+                check(self)
+            except ValueError as error:
+                problems.append(str(error))
         if problems:
             raise ValueError("\n".join(problems))
         return self

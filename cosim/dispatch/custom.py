@@ -1,0 +1,201 @@
+"""A user's own controller: a class with `decide(state)`, named in the scenario."""
+
+import importlib
+import sys
+import traceback
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Literal
+from zlib import crc32
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.devices import Battery, Fleet
+from cosim.dispatch.evaluate import Evaluator
+from cosim.dispatch.planners import first_flow, head_kw, monitor_pu, uncontrolled_kw
+from cosim.dispatch.problem import Horizon, SolverFailure
+from cosim.errors import InputError, did_you_mean
+from cosim.network.feeder import GROUND, Feeder
+from cosim.scenario.schema import Scenario
+from cosim.signals import Measurement
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceState:
+    """One battery or PV at the start of a step. Power is positive into the grid."""
+
+    name: str
+    kind: Literal["battery", "pv"]
+    terminals: tuple[str, ...]
+    kva: float
+    kw: float
+    kwh: float | None  # None for a PV, as is soc
+    soc: float | None
+    sun_kw: float | None  # the forecast for this step; None for a battery
+    in_service: bool
+    voltage_pu: tuple[float, ...]  # per terminal, in the last step
+    p_kw: float  # over all terminals, in the last step
+    q_kvar: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """What a controller knows at the start of a step."""
+
+    step: int
+    time: datetime
+    devices: Mapping[str, DeviceState]
+    voltage_pu: Mapping[str, float]  # per node, in the last step
+    head_p_kw: float  # into the feeder, in the last step
+    hours: Floats  # the length of each row of the forecast; the first row is this step
+    forecast: Mapping[str, Floats]  # "load" and "solar" as means, "price" and targets if given
+
+
+class Custom:
+    def __init__(
+        self, scenario: Scenario, feeder: Feeder, fleet: Fleet, sun_is_known: bool
+    ) -> None:
+        self._time, self._sun_is_known = scenario.time, sun_is_known
+        self._own = _construct(scenario)
+        self._index = {device.name: index for index, device in enumerate(fleet.devices)}
+        self._terminals = [np.flatnonzero(fleet.owner == i) for i in range(len(fleet.devices))]
+        self._monitors = [_monitors_at(feeder, terminal.nodes) for terminal in fleet.terminals]
+
+    def __call__(
+        self, evaluator: Evaluator, horizon: Horizon, measurement: Measurement
+    ) -> tuple[Floats, Floats]:
+        state = self._state(evaluator, horizon, measurement)
+        try:
+            answer = self._own.decide(state)
+        except (Exception, SystemExit) as error:
+            raise SolverFailure(f"your controller raised {_describe(error)}") from error
+        fleet, solar = horizon.problem.fleet, horizon.conditions.solar[:1]
+        p_kw = uncontrolled_kw(fleet, solar, horizon.in_service, self._sun_is_known)[0]
+        q_kvar = np.zeros_like(p_kw)
+        if not isinstance(answer, Mapping):
+            raise SolverFailure(f"decide must return {{name: (p_kw, q_kvar)}}, not {answer!r:.60}")
+        for name, setpoint in answer.items():
+            if name not in self._index:
+                hint = did_you_mean(str(name), self._index)
+                raise SolverFailure(f"decide named {name!r}, which is not a device.{hint}")
+            terminals = self._terminals[self._index[name]]
+            try:
+                p, q = setpoint
+                q_kvar[terminals] = _per_terminal(q, len(terminals))
+                if p is not None:
+                    p_kw[terminals] = _per_terminal(p, len(terminals))
+            except (TypeError, ValueError):
+                raise SolverFailure(
+                    f"decide gave {name} {setpoint!r:.60}. Give (p_kw, q_kvar), each a finite "
+                    f"number or a list of {len(terminals)}, one for each terminal"
+                ) from None
+        return p_kw, q_kvar
+
+    def snapshot(self) -> Any:
+        return self._own.snapshot() if hasattr(self._own, "snapshot") else None
+
+    def restore(self, state: Any) -> None:
+        if hasattr(self._own, "restore"):
+            self._own.restore(state)
+
+    def _state(self, evaluator: Evaluator, horizon: Horizon, measured: Measurement) -> State:
+        problem, given, fleet = horizon.problem, horizon.conditions, horizon.problem.fleet
+        idle_kw = fleet.idle_kw(given.solar[:1], horizon.in_service)[0]
+        p_kw = idle_kw if measured.p_kw is None else measured.p_kw
+        q_kvar = 0 * idle_kw if measured.q_kvar is None else measured.q_kvar
+        volts, head = measured.voltage_pu, measured.head_p_kw
+        if volts is None or head is None:  # before the first reading, the model stands in
+            voltages = first_flow(evaluator, given.load, p_kw, q_kvar)
+            volts = monitor_pu(problem, voltages) if volts is None else volts
+            head = head_kw(problem, voltages) if head is None else head
+
+        devices = {}
+        for index, (device, own) in enumerate(zip(fleet.devices, self._terminals, strict=True)):
+            stores = isinstance(device, Battery)
+            devices[device.name] = DeviceState(
+                name=device.name,
+                kind="battery" if stores else "pv",
+                terminals=tuple(terminal.name for terminal in device.terminals),
+                kva=device.kva,
+                kw=device.kw,
+                kwh=device.kwh if isinstance(device, Battery) else None,
+                soc=float(horizon.soc[index]) if stores else None,
+                sun_kw=None if stores else float(idle_kw[own].sum()),
+                in_service=bool(horizon.in_service[index]),
+                voltage_pu=tuple(_mean(volts[self._monitors[each]]) for each in own),
+                p_kw=float(p_kw[own].sum()),
+                q_kvar=float(q_kvar[own].sum()),
+            )
+        shares = {"load": given.load, "solar": given.solar}
+        forecast = {name: values.mean(axis=1) for name, values in shares.items() if values.size}
+        return State(
+            step=measured.step,
+            time=self._time.start.replace(tzinfo=None) + measured.step * self._time.step,
+            devices=devices,
+            voltage_pu=dict(zip(problem.feeder.monitors.names, volts.tolist(), strict=True)),
+            head_p_kw=head,
+            hours=problem.hours.copy(),
+            forecast=forecast | {name: values.copy() for name, values in given.series.items()},
+        )
+
+
+def _mean(values: Floats) -> float:
+    return float(values.mean()) if values.size else np.nan
+
+
+def _monitors_at(feeder: Feeder, nodes: tuple[int, int]) -> np.ndarray:
+    """The monitor across a terminal, or else those at its nodes."""
+    touching = np.isin(feeder.monitors.nodes, [node for node in nodes if node != GROUND])
+    across = np.isin(feeder.monitors.nodes, nodes).all(axis=1)
+    return np.flatnonzero(across if across.any() else touching.any(axis=1))
+
+
+def _per_terminal(value: Any, count: int) -> Floats:
+    values = np.asarray(value, float)
+    if not np.isfinite(values).all() or values.shape not in ((), (count,)):
+        raise ValueError(value)
+    return values if values.shape else np.full(count, values / count)
+
+
+def _describe(error: BaseException) -> str:
+    """The error, with the first line outside this package and Python's importer."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if f.filename != __file__ and "importlib" not in f.filename]
+    where = f" at {Path(own[0].filename).name}, line {own[0].lineno}" if own else ""
+    return f"{type(error).__name__}{where}: {error}"
+
+
+def _construct(scenario: Scenario) -> Any:
+    settings, where = scenario.controller, f"{scenario.source}: controller.class"
+    home, _, name = str(settings.class_).rpartition(":")
+    try:
+        file = settings.class_file
+        module = _import_file(file) if file else importlib.import_module(home)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{where}: importing {home} failed with {_describe(error)}") from None
+    classes = {key: value for key, value in vars(module).items() if isinstance(value, type)}
+    if name not in classes:
+        raise InputError(f"{where}: {home} has no class {name!r}.{did_you_mean(name, classes)}")
+    if not callable(getattr(classes[name], "decide", None)):
+        raise InputError(f"{where}: {name} needs a method decide(self, state).")
+    try:
+        return classes[name](**settings.options)
+    except Exception as error:
+        raise InputError(
+            f"{where}: building {name} from controller.options failed with {_describe(error)}"
+        ) from None
+
+
+def _import_file(path: Path) -> ModuleType:
+    """Under a name of its own, so that it hides no package; it may import its neighbours."""
+    name = f"cosim_controller_{crc32(bytes(path)):08x}"
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    return module

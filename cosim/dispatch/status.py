@@ -1,0 +1,61 @@
+"""What a step's status may be, and which one a plan has earned."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Plan, Problem
+
+OPTIMAL = "optimal"
+FEASIBLE = "feasible"
+INACCURATE = "inaccurate"
+MARGIN_NOT_MET = "margin_not_met"
+LIMITS_NOT_MET = "limits_not_met"
+FALLBACK_PLAN = "fallback_plan"
+FALLBACK_IDLE = "fallback_idle"
+
+_NAMED_LIMITS = 3
+
+
+class Verdict(NamedTuple):
+    status: str
+    note: str = ""
+
+    @property
+    def within_limits(self) -> bool:
+        return self.status not in (MARGIN_NOT_MET, LIMITS_NOT_MET)
+
+
+def judge(problem: Problem, plan: Plan, bounds: tuple[Floats, Floats], optimises: bool) -> Verdict:
+    """`bounds` are the limits without any margin; the plan's own violations include it."""
+    if plan.violation.max(initial=0) <= LIMIT_TOLERANCE_PU:
+        if not plan.converged:
+            return Verdict(INACCURATE, "" if plan.note else "the method stopped before converging")
+        return Verdict(OPTIMAL if optimises else FEASIBLE)
+    size = problem.limits.magnitudes(plan.voltages)
+    over, under = size - bounds[1], bounds[0] - size
+    unsure = "" if plan.converged else " (the method stopped before converging)"
+    if max(over.max(), under.max()) > LIMIT_TOLERANCE_PU:
+        worst = _worst(problem, np.maximum(over, under), over > 0)
+        return Verdict(LIMITS_NOT_MET, f"limits not met{unsure}: {worst}")
+    worst = _worst(problem, plan.violation, over > under)
+    return Verdict(MARGIN_NOT_MET, f"limits met, but not the margin{unsure}: {worst}")
+
+
+def _worst(problem: Problem, excess: Floats, is_high: np.ndarray) -> str:
+    """Such as "65.1 is 0.0031 p.u. too low in 12 min"."""
+    most, when = excess.max(axis=0), excess.argmax(axis=0)
+    minutes = 60 * (np.cumsum(problem.hours) - problem.hours)
+    parts = []
+    for row in np.argsort(-most)[:_NAMED_LIMITS]:
+        if most[row] <= LIMIT_TOLERANCE_PU:
+            break
+        if row < len(problem.limits.monitors):
+            by = f"{most[row]:.2g} p.u. too {'high' if is_high[when[row], row] else 'low'}"
+        else:
+            by = f"{100 * most[row]:.3g}% over its rating"
+        ahead = f" in {minutes[when[row]]:g} min" if when[row] else ""
+        parts.append(f"{problem.limits.names[row]} is {by}{ahead}")
+    rest = int((most > LIMIT_TOLERANCE_PU).sum()) - len(parts)
+    return ", ".join(parts) + (f", and {rest:,} more" if rest else "")
