@@ -1,76 +1,63 @@
 """The feeder as plain data in the run folder, so that a report needs no model file."""
 
 from dataclasses import asdict
-from itertools import combinations
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from cosim.devices import Battery, Inverter
 from cosim.network.feeder import GROUND, Branch, Feeder
+from cosim.network.topology import spanning_tree
 
 if TYPE_CHECKING:
     from cosim.case import Case
 
-_SHORTEST_KM = 1e-7  # so that a switch or a transformer still counts as a step away
-_OPEN_PU = 1e-6  # OpenDSS leaves a tiny admittance across an open switch
-
 
 def describe_network(case: "Case") -> dict[str, Any]:
     """The content of network.json. Buses are named once, then referred to by position."""
-    feeder = case.feeder
-    buses = list(dict.fromkeys(node.rpartition(".")[0] for node in feeder.nodes))
+    feeder, tree = case.feeder, spanning_tree(case.feeder)
+    owners = [node.rpartition(".")[0] for node in feeder.nodes]
+    buses = list(dict.fromkeys([*tree.buses, *owners]))  # the de-energised come last
     position = {bus: index for index, bus in enumerate(buses)}
-    bus_of = [position[node.rpartition(".")[0]] for node in feeder.nodes]
+    bus_of = [position[bus] for bus in owners]
+    parent = tree.parent.tolist()
 
-    closed: dict[tuple[int, int], float] = {}
-    opened, secondary = set(), set()
-    for branch in feeder.branches:
-        ends = [bus_of[row[row != GROUND][0]] if row.max() > GROUND else -1 for row in branch.nodes]
-        for one, other in combinations(range(len(ends)), 2):
-            pair = (min(ends[one], ends[other]), max(ends[one], ends[other]))
-            if pair[0] in (-1, pair[1]):
-                continue
-            if _conducts(branch, one, other):
-                closed[pair] = max(closed.get(pair, _SHORTEST_KM), branch.length_km or 0)
-            else:
-                opened.add(pair)
-        if branch.kind == "transformer" and len(ends) == 3 and branch.phases == 1:
-            secondary.add(ends[1])
-
-    sources = sorted({bus_of[source.nodes.max()] for source in feeder.sources})
-    has_lengths = any(km > _SHORTEST_KM for km in closed.values())
-    weights = list(closed.values()) if has_lengths else [1.0] * len(closed)
-    pairs = np.array(list(closed), np.int32).reshape(-1, 2)
-    graph = sparse.csr_array((weights, tuple(pairs.T)), shape=(len(buses), len(buses)))
-    distance, parent, _ = dijkstra(graph, False, sources, return_predecessors=True, min_only=True)
-    for bus in np.argsort(distance):
-        if parent[bus] in secondary:
+    has_lengths = any(branch.length_km for branch in feeder.branches)
+    distance: list[float] = []
+    secondary: set[int] = set()
+    for bus, above in enumerate(parent):
+        feeding = [feeder.branches[index] for index in tree.branches[bus]]
+        km = max((branch.length_km or 0 for branch in feeding), default=0)
+        distance.append(0 if above < 0 else round(distance[above] + (km if has_lengths else 1), 6))
+        if above in secondary or any(map(_is_centre_tapped, feeding)):
             secondary.add(bus)
 
+    loops, not_carrying = set(), set()
+    in_tree = {index for branches in tree.branches for index in branches}
+    for index, branch in enumerate(feeder.branches):
+        if index not in in_tree:
+            ends = sorted({bus_of[node] for node in branch.nodes.flat if node != GROUND})
+            if len(ends) > 1:
+                (loops if index in tree.loops else not_carrying).add((ends[0], ends[1]))
+
+    dead = len(buses) - len(parent)
     return {
         "name": feeder.name,
         "distance_unit": "km" if has_lengths else "branches",
-        "sources": sources,
+        "sources": [bus for bus, above in enumerate(parent) if above < 0],
         "buses": {
             "name": buses,
-            "parent": np.maximum(parent, -1).tolist(),  # the next bus towards a source
-            "distance": [round(far, 6) if far < np.inf else None for far in distance.tolist()],
+            "parent": parent + [-1] * dead,  # the next bus towards a source
+            "distance": distance + [None] * dead,
             "xy": [feeder.coordinates.get(bus) for bus in buses],
         },
-        "closed": pairs.tolist(),
-        "open": sorted(opened - closed.keys()),
+        "loops": sorted(loops),
+        "open": sorted(not_carrying),
         "limited": _limited(feeder, case.limits.monitors.tolist(), bus_of, secondary),
         "devices": [_device(device, bus_of) for device in case.fleet.devices],
     }
 
 
-def _conducts(branch: Branch, one: int, other: int) -> bool:
-    terminals, conductors = branch.nodes.shape
-    blocks = branch.y.reshape(terminals, conductors, terminals, conductors)
-    return bool(np.abs(blocks[one, :, other]).max() > _OPEN_PU)
+def _is_centre_tapped(branch: Branch) -> bool:
+    return branch.kind == "transformer" and branch.phases == 1 and len(branch.nodes) == 3
 
 
 def _limited(

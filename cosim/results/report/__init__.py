@@ -1,0 +1,1 @@
+"""HTML reports. Figures are plain dictionaries: plotly's own classes would take seconds."""

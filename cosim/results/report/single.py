@@ -1,0 +1,149 @@
+"""The report of one run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cosim.results import layout
+from cosim.results.folder import Run
+from cosim.results.report.device_charts import device_parts
+from cosim.results.report.document import Chart, Document, Listing, Table, Tone, figure_cell
+from cosim.results.report.feeder_charts import feeder_charts
+from cosim.results.report.step_charts import StepCharts
+from cosim.results.summary import describe
+
+_MOST_NOTES = 50
+# The questions that a report answers first, each from these lines of the closing summary.
+_QUESTIONS = {
+    "Were limits kept?": ("Limits",),
+    "How close was the prediction?": ("Prediction",),
+    "What was saved?": ("Losses", "Cost", "Peak", "Tracking", "Curtailed"),
+    "How near optimal?": ("Gap",),
+    "How fast?": ("Solve time", "Link"),
+}
+
+
+def run_document(run: Run) -> Document:
+    summary = run.summary
+    parts: list[Chart | Table | Listing] = []
+    if len(run.steps):
+        v_min, v_max = voltage_limits(run)
+        charts, (devices, device_tables) = StepCharts(run), device_parts(run)
+        parts += feeder_charts(run, v_min, v_max)
+        parts += [charts.envelope(v_min, v_max), charts.prediction(), devices]
+        parts += [charts.losses(), charts.head_power(), charts.gap(), charts.solve_time()]
+        parts += [*charts.loading(), *_notes(run), *device_tables]
+    if warnings := summary.get("warnings"):
+        parts.append(Table("Warnings", ["Warning"], [[str(each)] for each in warnings]))
+    parts.append(Listing("Scenario", (run.path / layout.SCENARIO).read_text("utf-8-sig")))
+    if isinstance(versions := summary.get("versions"), Mapping):
+        parts.append(Listing("Versions", "\n".join(f"{k} {v}" for k, v in versions.items())))
+    title = str(summary.get("name") or run.path.name)
+    return Document(title, _subtitle(run), *_verdict(summary), _answers(summary), parts)
+
+
+def voltage_limits(run: Run) -> tuple[float, float]:
+    limits = run.settings["limits"]
+    return float(limits["v_min"]), float(limits["v_max"])
+
+
+def _subtitle(run: Run) -> str:
+    summary, network = run.summary, run.network
+    kinds = [device["kind"] for device in network["devices"]]
+    batteries = kinds.count("battery")
+    words = [
+        f"feeder {network['name']}, {len(network['buses']['name']):,} buses",
+        f"{batteries} {'battery' if batteries == 1 else 'batteries'}, {len(kinds) - batteries} PV",
+        f"method {summary.get('method')}",
+        f"objective {' + '.join(summary.get('objective') or ['none'])}",
+        f"plant {summary.get('engine')}",
+    ]
+    if len(run.steps):
+        words.append(f"from {run.steps['time'].iloc[0]:%Y-%m-%d %H:%M}")
+    if summary.get("command") == "dispatch":
+        words.append("one plan, open loop")
+    return " · ".join(words)
+
+
+def _verdict(summary: Mapping[str, Any]) -> tuple[str, Tone]:
+    steps, broken = summary["steps"], summary.get("violating_steps")
+    sentences: list[str] = []
+    tone: Tone = "good"
+    if summary["status"] != "complete":
+        ended = "failed" if summary["status"] == "failed" else "was interrupted"
+        planned = summary.get("planned_steps")
+        when = (
+            f"after {steps:,} of {planned:,} steps"
+            if steps and planned
+            else "before its first step"
+        )
+        sentences.append(f"The run {ended} {when}.")
+        tone = "bad" if summary["status"] == "failed" else "warning"
+    if broken:
+        sentences.append(
+            f"Limits were broken in {broken:,} of {steps:,} steps,"
+            f" by up to {summary['max_violation_pu']:.2g} p.u."
+        )
+        tone = "bad"
+    elif summary.get("max_violation_pu") is not None:
+        sentences.append(
+            f"Limits were kept in {f'all {steps:,} steps' if steps > 1 else 'its one step'}."
+        )
+    sentences += _saving(summary)
+    for key, words in (
+        ("fallback_steps", "The controller fell back"),
+        ("missed_steps", "The deadline was missed"),
+    ):
+        if count := summary.get(key):
+            sentences.append(f"{words} in {count:,} of {steps:,} steps.")
+            tone = "warning" if tone == "good" else tone
+    return " ".join(sentences), tone
+
+
+def _saving(summary: Mapping[str, Any]) -> list[str]:
+    """The gain in what the controller was asked for, or else in losses."""
+    objective = summary.get("objective") or ()
+    key, subject = "losses_kwh", "Losses were"
+    if "cost" in objective:
+        key, subject = "cost", "The cost was"
+    elif "peak" in objective:
+        key, subject = "peak_kw", "The peak was"
+    value, baseline = summary.get(key), summary.get(f"baseline_{key}")
+    if summary.get("method") == "none" or value is None or not baseline or baseline < 0:
+        return []
+    change = 100 * (value / baseline - 1)
+    if abs(change) < 0.05:
+        return [f"{subject} the same as with no control."]
+    return [
+        f"{subject} {abs(change):.1f}% {'higher' if change > 0 else 'lower'} than with no control."
+    ]
+
+
+def _answers(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    lines = dict(describe(summary))
+    del lines["Run"]
+    answers = [("Why did it stop?", str(summary["error"]))] if summary.get("error") else []
+    for question, labels in _QUESTIONS.items():
+        found = {label: lines.pop(label) for label in labels if label in lines}
+        words = [f"{label}: {each}" if len(labels) > 1 else each for label, each in found.items()]
+        if words:
+            answers.append((question, "\n".join(each[0].upper() + each[1:] for each in words)))
+    if lines:
+        rest = "\n".join(f"{label}: {words}" for label, words in lines.items())
+        answers.append(("What else?", rest.replace("Controller: steps", "Steps")))
+    return answers
+
+
+def _notes(run: Run) -> list[Table]:
+    steps = run.steps
+    if "note" not in steps or not (noted := steps["note"] != "").any():
+        return []
+    groups = steps[noted].groupby(["status", "note"], sort=False)["time"].agg(["first", "size"])
+    rows = [
+        [str(first), figure_cell(int(count)), status, note]
+        for (status, note), first, count in groups.head(_MOST_NOTES).itertuples()
+    ]
+    caption = f"The first {len(rows)} of {len(groups):,}; steps.csv has all." * (
+        len(groups) > len(rows)
+    )
+    columns = ["First at", "Steps", "Status", "Note"]
+    return [Table("Notes on steps", columns, rows, caption, folded=len(rows) > 8)]

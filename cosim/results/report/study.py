@@ -1,0 +1,125 @@
+"""The report of a balanced study: which formulation can be trusted, and at what price."""
+
+import math
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cosim.errors import InputError
+from cosim.results.report.document import (
+    Cell,
+    Chart,
+    Document,
+    Listing,
+    Table,
+    Tone,
+    figure_cell,
+)
+from cosim.results.report.plot import column, known
+from cosim.results.report.study_charts import VIOLATION_PU, outcomes, study_charts
+from cosim.scenario.tables import read_table
+
+RESULTS, STUDY = "results.csv", "study.toml"
+_WORDS = {"period", "formulation", "status", "exact", "condition", "holds", "note", "storage"}
+_SUMMARY_HEADINGS = {
+    "formulation": "Formulation",
+    "periods": "Periods",
+    "infeasible_percent": "Infeasible (%)",
+    "failed_percent": "Failed (%)",
+    "inexact_percent": "Inexact (%)",
+    "violating_percent": "Breaking limits (%)",
+    "mean_suboptimality": "Mean sub-optimality",
+    "peak_suboptimality": "Peak sub-optimality",
+    "mean_suboptimality_percent": "Mean (% of peak load)",
+    "peak_suboptimality_percent": "Peak (% of peak load)",
+    "median_solve_seconds": "Median solve (s)",
+}
+
+
+def is_study(folder: Path) -> bool:
+    return (folder / RESULTS).is_file() and (folder / STUDY).is_file()
+
+
+def study_document(folder: Path) -> Document:
+    try:
+        text = (folder / STUDY).read_text("utf-8-sig")
+        study = tomllib.loads(text).get("study", {})
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{folder / STUDY}: cannot be read ({error}). Run the study again."
+        ) from None
+    results = _read(folder / RESULTS, "period", "formulation", "status", "exact")
+    results["outcome"] = outcomes(results)
+    groups = {str(name): rows for name, rows in results.groupby("formulation", sort=False)}
+
+    parts: list[Chart | Table | Listing] = []
+    if (path := folder / "summary.csv").is_file():
+        parts.append(_table("Formulations", _read(path, "formulation"), _SUMMARY_HEADINGS))
+    if groups:
+        path = folder / "storage.csv"
+        storage = _read(path, "period", "formulation", "storage") if path.is_file() else None
+        parts += study_charts(groups, storage, study.get("residual_tolerance"))
+    if (path := folder / "conditions.csv").is_file():
+        parts.append(
+            _table("Conditions for exactness, checked before solving", _read(path, "condition"), {})
+        )
+    periods = results["period"].nunique()
+    subtitle = f"balanced study · periods: {periods:,} · objective {study.get('objective')}"
+    answers = [(name, _answer(name, rows)) for name, rows in groups.items()]
+    return Document(
+        folder.name, subtitle, *_verdict(groups), answers, [*parts, Listing("Study", text)]
+    )
+
+
+def _read(path: Path, *needed: str) -> pd.DataFrame:
+    table = read_table(path, expect=needed)
+    if missing := [name for name in needed if name not in table.columns]:
+        raise InputError(f"{path}: has no column {missing[0]!r}. Run the study again.")
+    return pd.DataFrame(
+        {
+            name: table.text(name) if name in _WORDS else table.numbers(name, allow_empty=True)
+            for name in table.columns
+        }
+    )
+
+
+def _table(title: str, table: pd.DataFrame, headings: dict[str, str]) -> Table:
+    def cell(name: str, value: Any) -> Cell | str:
+        if name == "holds" and value:
+            return Cell("yes", tone="good") if value.lower() == "true" else Cell("no", tone="bad")
+        return value if name in _WORDS else figure_cell(value)
+
+    rows = [[cell(*each) for each in row.items()] for row in table.to_dict("records")]
+    return Table(title, [headings.get(name, name.capitalize()) for name in table.columns], rows)
+
+
+def _verdict(groups: dict[str, pd.DataFrame]) -> tuple[str, Tone]:
+    relaxations = {name: rows["outcome"] for name, rows in groups.items() if name != "nonconvex"}
+    if not relaxations:
+        return "No relaxation was solved, so there is nothing to compare.", "warning"
+    sentences = []
+    if exact := [name for name, found in relaxations.items() if (found == "exact").all()]:
+        sentences.append(f"Exact in every period: {', '.join(exact)}.")
+    for outcome in ("inexact", "infeasible", "failed"):
+        counts = {name: int((found == outcome).sum()) for name, found in relaxations.items()}
+        if named := [f"{name} ({n:,} of {len(groups[name]):,})" for name, n in counts.items() if n]:
+            sentences.append(f"{outcome.capitalize()} in some periods: {', '.join(named)}.")
+    return " ".join(sentences), "good" if len(exact) == len(relaxations) else "warning"
+
+
+def _answer(name: str, rows: pd.DataFrame) -> str:
+    counts = rows["outcome"].replace("exact", "solved" if name == "nonconvex" else "exact")
+    lines = ["Periods: " + ", ".join(f"{n:,} {word}" for word, n in counts.value_counts().items())]
+    violation = rows.filter(like="_violation_pu").max(axis=1)
+    if violation.notna().any():
+        broken = int((violation > VIOLATION_PU).sum())
+        words = f"breaks limits in {broken:,}, by up to {violation.max():.2g} p.u."
+        lines.append(f"Its load flow {words if broken else 'keeps the limits'}")
+    excess = column(rows, "suboptimality")
+    if name != "nonconvex" and known(excess):
+        mean = float(pd.Series(excess).mean())
+        side = "above" if math.copysign(1, mean) > 0 else "below"
+        lines.append(f"Its objective is {abs(mean):.2g} {side} the non-convex one, on average")
+    return "\n".join(lines)

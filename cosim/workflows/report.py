@@ -1,0 +1,172 @@
+"""`cosim report`: runs or a balanced study as one HTML file, or as figures for a notebook."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cosim.errors import InputError, RunError
+from cosim.results import layout
+from cosim.results.folder import Run, open_run
+from cosim.results.report.comparison import Unreadable, comparison_document
+from cosim.results.report.document import Chart, Document
+from cosim.results.report.page import SIGNATURE, render
+from cosim.results.report.single import run_document
+from cosim.results.report.study import is_study, study_document
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+Folder = str | os.PathLike[str] | Run
+MOST_RUNS = 2000
+_COMPARISON = "comparison.html"
+
+
+def report(
+    *folders: Folder | Iterable[Folder], out: str | Path | None = None, force: bool = False
+) -> Path:
+    """Write one self-contained HTML report, and return its path.
+
+    Each folder is a run, a folder of runs such as a sweep, or a balanced study. Several runs are
+    compared. The report of one folder goes into it, as report.html; that of several is
+    comparison.html in the working directory. `out` names another file, or a folder for it.
+    An earlier report is replaced; any other file only with `force`.
+    """
+    paths = _paths(folders)
+    target = paths[0] / layout.REPORT if len(paths) == 1 else Path(_COMPARISON)
+    if out is not None:
+        given = Path(out).expanduser()
+        target = given / target.name if given.is_dir() or not given.suffix else given
+    document = _document(paths)
+    try:
+        _check_target(target, force)
+        target.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{target}: cannot be written ({error.strerror}). Give another --out."
+        ) from None
+    page = render(document, target.resolve().parent)
+    try:
+        layout.replace_file(target, page)
+    except OSError as error:
+        raise RunError(f"cannot write {target}: {error.strerror}. Give another --out.") from None
+    return target
+
+
+def figures(*folders: Folder | Iterable[Folder]) -> dict[str, "Figure"]:
+    """The figures of `report`, by name, as plotly figures. Those with no data are left out."""
+    from plotly.graph_objects import Figure
+
+    found = {}
+    for part in _document(_paths(folders)).parts:
+        if isinstance(part, Chart) and part.figure:
+            page_layout = part.figure["layout"]
+            titled = page_layout | {
+                "title": {
+                    "text": part.title,
+                    "x": 0.01,
+                    "y": 1,
+                    "yanchor": "top",
+                    "pad": {"t": 12},
+                },
+                "margin": page_layout["margin"] | {"t": 76},
+                "height": page_layout["height"] + 40,
+                "template": "none",
+            }
+            found[part.key] = Figure(part.figure["data"], titled)
+    return found
+
+
+def _paths(folders: Iterable[Folder | Iterable[Folder]]) -> list[Path]:
+    paths: dict[Path, Path] = {}
+    for each in folders:
+        for folder in [each] if isinstance(each, str | os.PathLike | Run) else each:
+            path = folder.path if isinstance(folder, Run) else Path(folder).expanduser()
+            paths.setdefault(path.resolve(), path)
+    if not paths:
+        raise InputError("Name a folder that `cosim run`, `dispatch`, `sweep` or `relax` wrote.")
+    return list(paths.values())
+
+
+def _check_target(target: Path, force: bool) -> None:
+    if target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(
+            f"{target}: a report is an HTML file. Give --out a name that ends in .html."
+        )
+    if target.exists() and not force:
+        with target.open("rb") as file:
+            start = file.read(300)
+        if start and SIGNATURE.encode() not in start:
+            raise InputError(
+                f"{target}: exists, and is not a report. Add --force to replace it, or give"
+                " another --out."
+            )
+
+
+def _document(paths: Sequence[Path]) -> Document:
+    studies = [path for path in paths if is_study(path)]
+    if studies and len(paths) > 1:
+        raise InputError(f"{studies[0]}: a balanced study has a report of its own. Name it alone.")
+    if studies:
+        return study_document(studies[0].resolve())
+    # Beside several folders, a pattern such as runs/* may well match a file.
+    named = [path for path in paths if len(paths) == 1 or not path.is_file()] or paths
+    folders = list(dict.fromkeys(run.resolve() for path in named for run in _runs_in(path)))
+    if len(folders) > MOST_RUNS:
+        raise InputError(
+            f"{len(folders):,} runs; a report compares {MOST_RUNS:,} at most. Name fewer."
+        )
+    if len(folders) == 1:
+        with _reading(folders[0]):
+            return run_document(open_run(folders[0]))
+
+    runs, unreadable = {}, []
+    for label, folder in zip(_labels(folders), folders, strict=True):
+        try:
+            with _reading(folder):
+                run = open_run(folder)
+                run.steps, run.settings["limits"]
+            runs[label] = run
+        except InputError as error:
+            if not folder.exists():
+                raise
+            unreadable.append(Unreadable(label, str(error)))
+    return comparison_document(runs, unreadable)
+
+
+def _runs_in(path: Path) -> list[Path]:
+    """The runs that a folder holds, in natural order, or else the folder itself."""
+    if (path / layout.SUMMARY).exists():
+        return [path]
+    found = [
+        each.parent for depth in ("*", "*/*") for each in path.glob(f"{depth}/{layout.SUMMARY}")
+    ]
+
+    def natural(folder: Path) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(12), str(folder))
+
+    return sorted(found, key=natural) or [path]
+
+
+def _labels(folders: Sequence[Path]) -> list[str]:
+    """The shortest ends of the paths that tell them apart."""
+    for length in range(1, max(len(folder.parts) for folder in folders)):
+        labels = ["/".join(folder.parts[-length:]) for folder in folders]
+        if len(set(labels)) == len(labels):
+            return labels
+    return [str(folder) for folder in folders]
+
+
+@contextmanager
+def _reading(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{folder}: its files are not as a run writes them ({type(error).__name__}: {error})."
+            " Restore them, or run the scenario again."
+        ) from error
