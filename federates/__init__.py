@@ -1,1 +1,12 @@
-"""The HELICS federates: thin programs over cosim."""
+"""The programs of a federation: the broker, the controller and the power flow."""
+
+import os
+
+# They share the cores with each other, and on matrices this small BLAS threads only contend.
+for _name in (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+):
+    os.environ.setdefault(_name, "1")

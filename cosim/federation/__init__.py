@@ -1,1 +1,1 @@
-"""Messages, and the supervisor of the broker and federates."""
+"""What the federates agree on, and the supervisor that starts and stops them."""

@@ -43,6 +43,11 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
     return summary if is_ours else None
 
 
+def run_name(source: str) -> str:
+    """The name of a run, from its scenario's file."""
+    return Path(source).stem or "scenario"
+
+
 def choose_folder(out: str | Path | None, name: str, *, force: bool, resume: bool) -> Path:
     """Create and return the folder for a run, or say why it cannot be used.
 
@@ -122,6 +127,8 @@ def clear_run(folder: Path) -> None:
 def release_if_unused(folder: Path) -> None:
     """Remove a folder that was made for a run which never began."""
     with suppress(OSError):
+        if [path.name for path in folder.iterdir()] == [LOCK]:
+            (folder / LOCK).unlink()
         folder.rmdir()
 
 

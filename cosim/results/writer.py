@@ -40,7 +40,7 @@ class StepRecord:
     row: Mapping[str, Any]  # of steps.csv, after the time
     setpoints: Sequence[Sequence[Any]]  # rows of setpoints.csv, after the time
     series: Mapping[str, Mapping[str, Floats]]  # Parquet folder -> column -> a value per name
-    state: Mapping[str, Any]  # what a resumed run needs to take the next step
+    state: Mapping[str, Any] | None  # what a resumed run needs to take the next step
 
 
 class RunWriter:
@@ -56,6 +56,7 @@ class RunWriter:
         self._columns = list(STEP_COLUMNS)
         self._batch: list[StepRecord] = []
         self._written_at = -math.inf
+        self._torn = False  # a batch was cut short, so a later one would leave a gap
 
     def begin(self, summary: Mapping[str, Any], files: Mapping[str, str]) -> None:
         """Replace any earlier run with one of no steps. It reads as interrupted until it ends."""
@@ -94,16 +95,19 @@ class RunWriter:
 
     def flush(self) -> None:
         batch, self._batch = self._batch, []
-        if not batch:
+        if not batch or self._torn:
             return
+        self._torn = True
         setpoints = _csv([each.time, *row] for each in batch for row in each.setpoints)
         with _writing(self.folder):
             for name, parts in self._parts.items():
                 parts.extend([(each.time, each.series[name]) for each in batch])
             _append(self.folder / layout.SETPOINTS, setpoints)
             self._append_steps([{"time": each.time, **each.row} for each in batch])
-            checkpoint = {"steps": self.steps + len(batch), **batch[-1].state}
-            layout.write_json(self.folder / layout.CHECKPOINT, checkpoint)
+            if state := batch[-1].state:
+                checkpoint = {"steps": self.steps + len(batch), **state}
+                layout.write_json(self.folder / layout.CHECKPOINT, checkpoint)
+        self._torn = False
         self.steps += len(batch)
         self._written_at = time.monotonic()
 

@@ -1,0 +1,32 @@
+from typing import Annotated
+
+import typer
+
+from cosim.cli.closing import WithReport, run_and_summarise
+from cosim.cli.options import Force, OutFolder, Overrides, ScenarioArgument
+
+Resume = Annotated[bool, typer.Option("--resume", help="Continue after the last finished step.")]
+
+
+def command(
+    scenario: ScenarioArgument,
+    out: OutFolder = None,
+    overrides: Overrides = None,
+    force: Force = False,
+    resume: Resume = False,
+    report: WithReport = True,
+) -> None:
+    """Run the closed loop: the controller and the plant, over HELICS."""
+    from cosim.workflows.run import run
+
+    run_and_summarise(
+        lambda: run(
+            scenario,
+            out=out,
+            overrides=overrides,
+            force=force,
+            resume=resume,
+            report=report,
+            progress=True,
+        )
+    )

@@ -1,0 +1,53 @@
+"""Seeded loss, delay and noise. Each draw depends on the seed and the step alone, so a resumed
+run meets the same faults as an unbroken one."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.scenario.operation import Link
+from cosim.signals import Measurement
+
+_STATE_LOSS, _NOISE, _ANSWER = range(3)
+
+
+class Impairments:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    def observed(self, truth: Measurement) -> Measurement | None:
+        """The state as it reaches the controller, or None where the message is lost."""
+        link = self._link
+        if not link.impaired:
+            return truth
+        if self._random(_STATE_LOSS, truth.step).random() < link.measurement_loss:
+            return None
+        random = self._random(_NOISE, truth.step)
+
+        def noisy(value: Any, deviation: float) -> Any:
+            if value is None:
+                return None
+            return value + deviation * random.standard_normal(np.shape(value) or None)
+
+        return replace(
+            truth,
+            soc=np.clip(truth.soc + link.soc_noise * random.standard_normal(len(truth.soc)), 0, 1),
+            voltage_pu=noisy(truth.voltage_pu, link.voltage_noise_pu),
+            p_kw=noisy(truth.p_kw, link.power_noise_kw),
+            q_kvar=noisy(truth.q_kvar, link.power_noise_kw),
+            head_p_kw=noisy(truth.head_p_kw, link.power_noise_kw),
+        )
+
+    def delay_seconds(self, step: int) -> float | None:
+        """The simulated time added to this step's answer, or None where it is lost."""
+        link = self._link
+        if not link.impaired:
+            return 0.0
+        lost, share = self._random(_ANSWER, step).random(2)
+        if lost < link.loss:
+            return None
+        return link.delay.total_seconds() + float(share) * link.jitter.total_seconds()
+
+    def _random(self, purpose: int, step: int) -> np.random.Generator:
+        return np.random.default_rng([self._link.seed, purpose, step])

@@ -1,0 +1,224 @@
+"""The JSON messages between plant and controller, checked on arrival.
+
+Arrays follow the order given in the layout message. A reading that does not exist is null, and
+NaN or infinity is an error. Unknown keys are ignored, so that later releases may add some.
+"""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import to_json
+
+from cosim.arrays import Floats
+from cosim.errors import RunError
+from cosim.federation import protocol
+from cosim.network.feeder import GROUND
+from cosim.signals import Decision, Measurement, Outcome, Setpoints
+
+if TYPE_CHECKING:
+    from cosim.case import Case
+
+FORMAT = 1
+
+Readings = list[float | None] | None
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    step: int = Field(ge=0)
+
+
+class _State(_Message):
+    soc: list[float]
+    in_service: list[bool] | None = None
+    settings: dict[str, float] = {}
+    load: Readings = None
+    voltage_pu: Readings = None
+    p_kw: list[float] | None = None
+    q_kvar: list[float] | None = None
+    head_p_kw: float | None = None
+    peak_kw: float | None = None
+
+
+class _Setpoints(_Message):
+    p_kw: list[float | None]
+    q_kvar: list[float | None]
+    status: str = "outside"
+    note: str = ""
+    predicted_pu: Readings = None
+    objective: float | None = None
+    lower_bound: float | None = None
+    gap_percent: float | None = None
+    solve_seconds: float | None = None
+    figures: dict[str, float | None] = {}
+    memory: Any = None
+
+
+class _Result(_Message):
+    p_kw: list[float]
+    q_kvar: list[float]
+    soc: list[float]
+    node_pu: Readings = None
+    monitor_pu: Readings = None
+    losses_kw: float | None = None
+    head_p_kw: float | None = None
+    head_q_kvar: float | None = None
+    curtailed_kw: float | None = None
+    loading_pu: float | None = None
+    settings: dict[str, float] = {}
+    tap_operations: int = 0
+    capacitor_operations: int = 0
+
+
+M = TypeVar("M", bound=_Message)
+
+
+class Messages:
+    """Encodes and decodes the messages of one case."""
+
+    def __init__(self, case: "Case") -> None:
+        self._case = case
+        fleet, feeder = case.fleet, case.feeder
+        terminals = (len(fleet.terminals), "terminal")
+        nodes, monitors = (len(feeder.nodes), "node"), (len(feeder.monitors.names), "monitor")
+        self._lengths = {
+            "p_kw": terminals,
+            "q_kvar": terminals,
+            "soc": (len(fleet.batteries), "battery"),
+            "in_service": (len(fleet.devices), "device"),
+            "load": (len(feeder.loads), "load"),
+            "predicted_pu": nodes,
+            "node_pu": nodes,
+            "voltage_pu": monitors,
+            "monitor_pu": monitors,
+        }
+
+    def layout(self) -> dict[str, Any]:
+        """What every array's entries stand for, and the steps of the run."""
+        scenario, fleet, feeder = self._case.scenario, self._case.fleet, self._case.feeder
+        devices = [
+            {"name": device.name, "kind": "pv", "kva": device.kva, "kw": device.kw}
+            for device in fleet.devices
+        ]
+        for entry, battery in zip(devices, fleet.batteries, strict=False):
+            entry.update(kind="battery", kwh=battery.kwh, soc=battery.soc)
+            entry.update(soc_min=battery.soc_min, soc_max=battery.soc_max)
+        return {
+            "format": FORMAT,
+            "start": self._time(0).isoformat(),
+            "step_seconds": scenario.time.step.total_seconds(),
+            "first_step": 0,
+            "steps": scenario.steps,
+            "devices": devices,
+            "terminals": [
+                {
+                    "device": device.name,
+                    "name": each.name,
+                    "kva": device.kva / len(device.terminals),
+                }
+                for device in fleet.devices
+                for each in device.terminals
+            ],
+            "nodes": list(feeder.nodes),
+            "monitors": list(feeder.monitors.names),
+            "loads": [load.name for load in feeder.loads],
+        }
+
+    def encode_state(self, measurement: Measurement) -> str:
+        return _encode(vars(measurement) | {"time": self._time(measurement.step)})
+
+    def encode_result(self, outcome: Outcome) -> str:
+        return _encode(vars(outcome) | {"time": self._time(outcome.step)})
+
+    def encode_setpoints(self, decision: Decision, memory: Any = None) -> str:
+        """`memory` is the controller's own state, which the plant keeps for a resumed run."""
+        setpoints = decision.setpoints
+        if not (np.isfinite(setpoints.p_kw).all() and np.isfinite(setpoints.q_kvar).all()):
+            raise RunError(f"the controller's set-points for step {setpoints.step} hold NaN")
+        rest = {key: value for key, value in vars(decision).items() if key != "setpoints"}
+        return _encode(vars(setpoints) | rest | ({"memory": memory} if memory else {}))
+
+    def device_scalars(self, power: Setpoints | Outcome) -> dict[str, float]:
+        """The plain-number keys of each device, summed over its terminals."""
+        fleet = self._case.fleet
+        side: protocol.Side = "plant" if isinstance(power, Outcome) else "controller"
+        totals = {name: getattr(power, name) @ fleet.membership for name in protocol.DEVICE_SCALARS}
+        if isinstance(power, Outcome):
+            totals["soc"] = power.soc  # batteries come first
+        return {
+            protocol.device_key(side, device.name, quantity): value
+            for quantity, values in totals.items()
+            for device, value in zip(fleet.devices, values.tolist(), strict=False)
+        }
+
+    def decode_state(self, text: str) -> Measurement:
+        fields = self._decode(_State, protocol.STATE, text)
+        in_service = fields.pop("in_service")
+        if in_service is None:
+            in_service = np.ones(len(self._case.fleet.devices))
+        if np.any(np.abs(fields["soc"] - 0.5) > 0.5 + 1e-6):
+            raise RunError(f"bad message on {protocol.STATE}: soc must be a share, from 0 to 1")
+        return Measurement(in_service=in_service.astype(bool), **fields)
+
+    def decode_setpoints(self, text: str) -> tuple[Decision, Any]:
+        """The decision, with NaN where a terminal is left uncontrolled, and the memory."""
+        fields = self._decode(_Setpoints, protocol.SETPOINTS, text)
+        setpoints = Setpoints(fields.pop("step"), fields.pop("p_kw"), fields.pop("q_kvar"))
+        memory = fields.pop("memory")
+        fields["figures"] = {k: v for k, v in fields["figures"].items() if v is not None}
+        return Decision(setpoints, **fields), memory
+
+    def decode_result(self, text: str) -> Outcome:
+        """The outcome, with NaN for what an outside plant does not report."""
+        fields = self._decode(_Result, protocol.RESULT, text)
+        monitors = self._case.feeder.monitors
+        if fields["node_pu"] is None:
+            fields["node_pu"] = np.full(len(self._case.feeder.nodes), np.nan)
+        if fields["monitor_pu"] is None:
+            to_ground = fields["node_pu"][monitors.nodes[:, 0]] * monitors.scale
+            fields["monitor_pu"] = np.where(monitors.nodes[:, 1] == GROUND, to_ground, np.nan)
+        for key in ("losses_kw", "head_p_kw", "head_q_kvar", "curtailed_kw"):
+            fields[key] = math.nan if fields[key] is None else fields[key]
+        return Outcome(**fields)
+
+    def _time(self, step: int) -> datetime:
+        clock = self._case.scenario.time
+        return clock.start.replace(tzinfo=None) + step * clock.step
+
+    def _decode(self, model: type[M], key: str, text: str) -> dict[str, Any]:
+        try:
+            fields = dict(model.model_validate_json(text))
+        except ValidationError as error:
+            raise RunError(f"bad message on {key}: {_first_problem(error)}") from None
+        for name in fields.keys() & self._lengths.keys():
+            if fields[name] is None:
+                continue
+            length, each = self._lengths[name]
+            if len(fields[name]) != length:
+                raise RunError(
+                    f"bad message on {key}: {name} has {len(fields[name])} values, and needs"
+                    f" {length}: one per {each} in {protocol.LAYOUT}"
+                )
+            fields[name] = np.array(fields[name], float)  # null becomes NaN
+        return fields
+
+
+def _encode(fields: Mapping[str, Any]) -> str:
+    return to_json(fields, inf_nan_mode="null", fallback=_plain).decode()
+
+
+def _plain(value: Floats | Mapping[str, float]) -> Any:
+    return dict(value) if isinstance(value, Mapping) else value.tolist()
+
+
+def _first_problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    place = "".join(f"[{part}]" if isinstance(part, int) else part for part in problem["loc"])
+    if problem["type"] == "finite_number":
+        return f"{place} is {str(problem['input']).replace('nan', 'NaN')}, not a finite number"
+    return f"{place}: {problem['msg']}" if place else problem["msg"]

@@ -1,0 +1,134 @@
+"""Records one case's steps in a run folder, from the beginning or after the last finished one."""
+
+import json
+import platform
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any, Literal
+
+from cosim.case import Case
+from cosim.results import layout
+from cosim.results.network import describe_network
+from cosim.results.resume import check_resumable, fingerprints
+from cosim.results.rows import Rows
+from cosim.results.writer import RunWriter, StepRecord, read_checkpoint
+from cosim.scenario.load import dump_scenario
+from cosim.scenario.schema import Scenario
+from cosim.signals import Decision, Outcome
+
+_PACKAGES = (
+    "feeder-cosim",
+    "opendssdirect.py",
+    "helics",
+    "numpy",
+    "scipy",
+    "cvxpy",
+    "clarabel",
+    "casadi",
+)
+
+
+class Recorder:
+    """Holds the folder from the start, but changes nothing in it until `begin`."""
+
+    def __init__(
+        self,
+        case: Case,
+        folder: Path,
+        command: Literal["run", "dispatch"],
+        *,
+        force: bool = False,
+        resume: bool = False,
+    ) -> None:
+        self._case, self._folder, self._command = case, folder, command
+        self._rows = Rows(case)
+        self._began = time.monotonic()
+        layout.check_folder(folder, force=force, resume=resume)
+        self.writer = RunWriter(folder, self._rows.names)
+        try:
+            # Again, now that no other run can be starting here.
+            layout.check_folder(folder, force=force, resume=resume)
+            if resume:
+                check_resumable(case.scenario, folder)
+            self.checkpoint = read_checkpoint(folder) if resume else None
+        except BaseException:
+            self.writer.release()
+            raise
+        self._earlier = (layout.read_summary(folder) or {}) if self.checkpoint else {}
+
+    def begin(
+        self, planned_steps: int, warnings: Sequence[str], model_error_pu: float | None
+    ) -> None:
+        case, scenario = self._case, self._case.scenario
+        self._warnings = [*self._earlier.get("warnings", []), *warnings]
+        if self.checkpoint:
+            self.writer.resume(self.checkpoint["steps"], len(case.fleet.terminals))
+            return
+        federation = scenario.federation
+        outside = {
+            role for role, whose in federation if whose == "outside" and self._command == "run"
+        }
+        summary = {
+            "command": self._command,
+            "name": layout.run_name(scenario.source),
+            "method": "outside" if "controller" in outside else scenario.controller.method,
+            "engine": "outside" if "plant" in outside else scenario.plant.engine,
+            "controls": scenario.feeder.controls,
+            "objective": scenario.controller.weights,
+            "planned_steps": planned_steps,
+            "step_seconds": scenario.time.step.total_seconds(),
+            "v_min": scenario.limits.v_min,
+            "v_max": scenario.limits.v_max,
+            "model_error_pu": model_error_pu,
+            "warnings": self._warnings,
+            "versions": _versions(scenario),
+            "inputs": fingerprints(scenario),
+        }
+        files = {
+            layout.SCENARIO: dump_scenario(scenario),
+            layout.NETWORK: json.dumps(describe_network(case)),
+        }
+        self.writer.begin(summary, files)
+
+    def add(
+        self,
+        decision: Decision,
+        outcome: Outcome,
+        baseline: Outcome | None = None,
+        *,
+        span: int = 1,
+        state: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`decision` holds the set-points that the plant was given; `state` is for a resume."""
+        rows, clock = self._rows, self._case.scenario.time
+        record = StepRecord(
+            clock.start.replace(tzinfo=None) + outcome.step * clock.step,
+            rows.step(decision, outcome, baseline, span),
+            rows.setpoints(decision, outcome),
+            rows.series(decision, outcome),
+            state,
+        )
+        self.writer.add(record)
+
+    def finish(self, status: str, error: str | None = None, warnings: Sequence[str] = ()) -> None:
+        self.writer.finish(
+            status,
+            error=error,
+            warnings=list(dict.fromkeys([*self._warnings, *warnings])),
+            wall_seconds=self._earlier.get("wall_seconds", 0) + time.monotonic() - self._began,
+        )
+
+
+def _versions(scenario: Scenario) -> dict[str, str]:
+    extras = {
+        "gridlabd": scenario.plant.engine == "gridlabd",
+        "gurobipy": scenario.controller.solver == "gurobi",
+    }
+    versions = {"python": platform.python_version()}
+    for name in (*_PACKAGES, *(extra for extra, used in extras.items() if used)):
+        with suppress(PackageNotFoundError):
+            versions[name] = version(name)
+    return versions

@@ -1,0 +1,111 @@
+"""One step's rows of a run folder, from what the controller said and what the plant did."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.case import Case
+from cosim.network.feeder import GROUND
+from cosim.results import layout
+from cosim.results.summary import VIOLATION_TOLERANCE_PU
+from cosim.signals import Decision, Outcome
+
+_BASELINE_COLUMNS = (
+    *("losses_kw", "head_p_kw", "head_q_kvar", "v_min_pu", "v_max_pu", "violation_pu"),
+    *("violating_nodes", "curtailed_kw"),
+)
+
+
+class Rows:
+    def __init__(self, case: Case) -> None:
+        self._case = case
+        feeder, fleet = case.feeder, case.fleet
+        skipped = {bus.lower() for bus in case.scenario.limits.skip}
+        # Not the rows of `case.limits`: a switch may bring nodes to life, or cut them off.
+        self._limited = np.array([n.split(".")[0] not in skipped for n in feeder.monitors.names])
+        self._labels = [(d.name, each.name) for d in fleet.devices for each in d.terminals]
+        self.names = {layout.VOLTAGES: feeder.nodes}  # of each Parquet folder
+        if np.any(feeder.monitors.nodes[:, 1] != GROUND):
+            self.names[layout.MONITORS] = feeder.monitors.names
+
+    def step(
+        self, decision: Decision, outcome: Outcome, baseline: Outcome | None, span: int
+    ) -> dict[str, Any]:
+        """The row of steps.csv."""
+        commanded, fleet = decision.setpoints, self._case.fleet
+        clipped = np.hypot(commanded.p_kw - outcome.p_kw, commanded.q_kvar - outcome.q_kvar)
+        predicted = decision.predicted_pu
+        no_control = self._feeder_figures(baseline) if baseline else {}
+        row = {
+            "status": decision.status,
+            "objective": decision.objective,
+            "lower_bound": decision.lower_bound,
+            "gap_percent": decision.gap_percent,
+            "solve_seconds": decision.solve_seconds,
+            "voltage_error_pu": None
+            if predicted is None
+            else _most(abs(predicted - outcome.node_pu)),
+            "hours": span * self._case.scenario.step_hours,
+            **self._feeder_figures(outcome),
+            "fleet_p_kw": float(fleet.battery_kw(outcome.p_kw).sum()),
+            "clipped_kva": _most(clipped),
+            "tap_operations": outcome.tap_operations,
+            "capacitor_operations": outcome.capacitor_operations,
+            **{f"baseline_{name}": no_control.get(name) for name in _BASELINE_COLUMNS},
+            "note": " ".join(decision.note.split()),
+            "settings": json.dumps(dict(outcome.settings)) if outcome.settings else "",
+        }
+        for name, values in self._case.profiles.window(outcome.step, span).series.items():
+            row[name if name == "price" else f"target_{name}"] = float(values.mean())
+        # A controller's own figures never replace what was measured.
+        return row | {k: v for k, v in decision.figures.items() if k not in row and k != "time"}
+
+    def setpoints(self, decision: Decision, outcome: Outcome) -> list[tuple[Any, ...]]:
+        """The rows of setpoints.csv."""
+        fleet, commanded = self._case.fleet, decision.setpoints
+        soc = np.r_[outcome.soc, np.full(len(fleet.pvs), np.nan)][fleet.owner]
+        table = np.column_stack(
+            [commanded.p_kw, commanded.q_kvar, outcome.p_kw, outcome.q_kvar, soc]
+        )
+        return [(*label, *row) for label, row in zip(self._labels, table.tolist(), strict=True)]
+
+    def series(self, decision: Decision, outcome: Outcome) -> dict[str, Mapping[str, Floats]]:
+        """The columns of each Parquet folder."""
+        predicted = decision.predicted_pu
+        if predicted is None:
+            predicted = np.full(len(outcome.node_pu), np.nan)
+        return {
+            layout.VOLTAGES: {"predicted_pu": predicted, "realised_pu": outcome.node_pu},
+            layout.MONITORS: {"realised_pu": outcome.monitor_pu},
+        }
+
+    def _feeder_figures(self, outcome: Outcome) -> dict[str, Any]:
+        limits = self._case.scenario.limits
+        live = np.flatnonzero(self._limited & np.isfinite(outcome.monitor_pu))
+        volts = outcome.monitor_pu[live]
+        excess = np.maximum(np.maximum(limits.v_min - volts, volts - limits.v_max), 0)
+        violation, worst = _most(excess), ""
+        if violation:
+            worst = self._case.feeder.monitors.names[live[excess.argmax()]]
+        if outcome.loading_pu is not None and outcome.loading_pu - 1 > (violation or 0):
+            violation, worst = outcome.loading_pu - 1, "a line or transformer"
+        return {
+            "losses_kw": outcome.losses_kw,
+            "head_p_kw": outcome.head_p_kw,
+            "head_q_kvar": outcome.head_q_kvar,
+            "v_min_pu": float(volts.min()) if len(live) else None,
+            "v_max_pu": _most(volts),
+            "violation_pu": violation,
+            "violating_nodes": int((excess > VIOLATION_TOLERANCE_PU).sum()) if len(live) else None,
+            "worst_node": worst if (violation or 0) > VIOLATION_TOLERANCE_PU else "",
+            "loading_pu": outcome.loading_pu,
+            "curtailed_kw": outcome.curtailed_kw,
+        }
+
+
+def _most(values: Floats) -> float | None:
+    known = values[np.isfinite(values)]
+    return float(known.max()) if len(known) else None

@@ -1,0 +1,92 @@
+"""One horizon, planned once and played through the plant, with no federation."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cosim.errors import RunError
+from cosim.results import layout
+from cosim.scenario.load import Overrides, load_scenario
+from cosim.scenario.schema import Scenario
+from cosim.workflows.finishing import write_report
+
+if TYPE_CHECKING:
+    from cosim.results.folder import Run
+
+
+def dispatch_once(
+    scenario: str | Path | Scenario,
+    *,
+    out: str | Path | None = None,
+    overrides: Overrides = None,
+    force: bool = False,
+    report: bool = True,
+    progress: bool = False,
+) -> Run:
+    """Plan the scenario's first horizon, and write it as a run with one row per horizon step.
+
+    `out` defaults to a new folder under runs/. `progress` prints the feeder's warnings first.
+    """
+    scenario = load_scenario(scenario, overrides)
+    name = f"{layout.run_name(scenario.source)}-dispatch"
+    folder = layout.choose_folder(out, name, force=force, resume=False)
+    try:
+        _play(scenario, folder, force, progress)
+    finally:
+        layout.release_if_unused(folder)
+    if report:
+        write_report(folder)
+
+    from cosim.results.folder import open_run
+
+    return open_run(folder)
+
+
+def _play(scenario: Scenario, folder: Path, force: bool, progress: bool) -> None:
+    from threadpoolctl import threadpool_limits
+
+    from cosim.case import load_case
+    from cosim.dispatch.controller import Controller
+    from cosim.plants.baseline import Baseline
+    from cosim.plants.plant import Plant
+    from cosim.results.recorder import Recorder
+    from cosim.workflows.preflight import preflight
+
+    case = load_case(scenario)
+    with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))  # as in the federates
+        recorder = Recorder(case, folder, "dispatch", force=force)
+        stack.callback(recorder.writer.release)
+        plant = stack.enter_context(closing(Plant(case)))
+        baseline = stack.enter_context(closing(Baseline(case, with_events=False)))
+        findings = preflight(case, [*plant.warnings, *_left_out(scenario)])
+        if progress:
+            print(*findings.lines(), sep="\n", file=sys.stderr)
+        decisions = Controller(case).decide_horizon(plant.measure())
+
+        recorder.begin(len(decisions), findings.warnings, findings.model_error_pu)
+        try:
+            for decision, span in zip(decisions, scenario.horizon_spans, strict=True):
+                outcome = plant.apply(decision.setpoints, span)
+                recorder.add(decision, outcome, baseline.advance(span), span=span)
+        except BaseException as error:
+            status = "failed" if isinstance(error, Exception) else "interrupted"
+            with suppress(RunError):
+                recorder.finish(status, str(error) or status)
+            raise
+        recorder.finish("complete", warnings=[*plant.warnings, *baseline.warnings])
+
+
+def _left_out(scenario: Scenario) -> list[str]:
+    used = {
+        "[[event]]": bool(scenario.event),
+        "[link]": scenario.link.impaired,
+        "[realtime]": bool(scenario.realtime.speed),
+        "[sunspec]": scenario.sunspec.enabled,
+        "[federation]": scenario.federation.has_guests,
+    }
+    names = ", ".join(name for name, is_used in used.items() if is_used)
+    return [f"A dispatch leaves out {names}, which only `cosim run` follows."] if names else []

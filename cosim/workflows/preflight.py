@@ -1,0 +1,35 @@
+"""What a user should know before a run: how well the model matches, and what is not modelled."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from cosim.case import Case
+from cosim.plants.compare import compare_with_engine
+
+_SHOWN_WARNINGS = 12
+
+
+@dataclass(frozen=True)
+class Findings:
+    headline: str
+    model_error_pu: float | None
+    warnings: tuple[str, ...]
+
+    def lines(self) -> list[str]:
+        lines = [self.headline, *(f"warning: {each}" for each in self.warnings[:_SHOWN_WARNINGS])]
+        if (more := len(self.warnings) - _SHOWN_WARNINGS) > 0:
+            lines.append(f"warning: {more} more are in summary.json, and `cosim check` lists them.")
+        return lines
+
+
+def preflight(case: Case, further_warnings: Iterable[str] = ()) -> Findings:
+    comparison, fleet = compare_with_engine(case), case.fleet
+    headline = (
+        f"Feeder {case.feeder.name}: {len(case.feeder.nodes):,} nodes, {len(fleet.batteries)}"
+        f" batteries, {len(fleet.pvs)} PVs. The controller's model is within"
+        f" {comparison.max_voltage_error_pu:.1e} p.u. of {comparison.engine}."
+    )
+    warnings = [*comparison.warnings, *case.warnings, *further_warnings]
+    if not fleet.devices:
+        warnings.append("There is nothing to control. Add a [[battery]] or a [[pv]].")
+    return Findings(headline, comparison.max_voltage_error_pu, tuple(dict.fromkeys(warnings)))
