@@ -11,6 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from cosim.arrays import Bools, Complexes, Ints
 from cosim.network.feeder import GROUND, Branch, Monitors, Source
 
+PLAUSIBLE_PU = (0.7, 1.3)  # outside this, a voltage base is more likely wrong than the voltage
+
 _NEUTRAL_SHARE = 0.4  # of the highest voltage at its bus
 _NEUTRAL_PU = 0.1
 _OFF_CENTRE_SHARE = 0.3  # zero-sequence voltage, as at a corner-grounded or high-leg delta

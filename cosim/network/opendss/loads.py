@@ -134,9 +134,9 @@ def _approximation(element: Element) -> str | None:
     model, is_generator = element.integer("model"), element.kind == "generator"
     if is_generator and model == 3:
         return "holds its reactive power as in the first snapshot, while it regulates in the plant"
-    if element.integer("balanced") and element.integer("phases") > 1:
-        if model == 7 or not is_generator:
-            return "gives it balanced power, not balanced current"
+    balanced = element.integer("balanced") and element.integer("phases") > 1
+    if balanced and (model == 7 or not is_generator):
+        return "gives it balanced power, not balanced current"
     if not is_generator and element.integer("limitcurrent"):
         return "leaves out its current limit"
     return None

@@ -9,15 +9,13 @@ import numpy as np
 
 from cosim.errors import InputError
 from cosim.network.feeder import Feeder
-from cosim.network.monitors import energised_nodes, find_monitors
+from cosim.network.monitors import PLAUSIBLE_PU, energised_nodes, find_monitors
 from cosim.network.opendss.branches import read_branch, read_branches, read_sources
 from cosim.network.opendss.circuit import Circuit
 from cosim.network.opendss.loads import read_loads
 from cosim.network.opendss.settings import Settings
 from cosim.network.opendss.shapes import read_shape
 from cosim.scenario.profiles import LoadShape
-
-_PLAUSIBLE_PU = (0.7, 1.3)
 
 
 def read_feeder(
@@ -63,7 +61,7 @@ class Model:
             coordinates=_coordinates(circuit),
         )
         monitored = np.abs(feeder.monitor_matrix @ voltages)
-        odd = (monitored < _PLAUSIBLE_PU[0]) | (monitored > _PLAUSIBLE_PU[1])
+        odd = (monitored < PLAUSIBLE_PU[0]) | (monitored > PLAUSIBLE_PU[1])
         if len(odd := np.flatnonzero(odd & energised[feeder.monitors.nodes[:, 0]])):
             warnings.append(
                 f"{len(odd)} voltages are far from their base, such as"

@@ -1,0 +1,51 @@
+"""`cosim check`."""
+
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import typer
+
+from cosim.cli.options import AsJson, Overrides
+
+_ELEMENTS = ("sources", "lines", "transformers", "capacitors", "reactors", "loads", "generators")
+
+
+def command(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="MODEL_OR_SCENARIO", help="A .dss, a .glm, a scenario file, or a bundled name."
+        ),
+    ],
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Read a feeder, say what it holds, and compare the controller's model with the engine."""
+    from cosim.workflows.check import check
+
+    row = check(source, overrides=overrides).to_dict("records")[0]
+    if as_json:
+        print(json.dumps({key: None if value != value else value for key, value in row.items()}))
+    else:
+        print(_in_words(row))
+    if not row["agrees"]:
+        raise typer.Exit(1)
+
+
+def _in_words(row: Mapping[Any, Any]) -> str:
+    shape = "radial" if row["radial"] else "meshed"
+    verdict = "within" if row["agrees"] else "ABOVE"
+    lines = {
+        "Feeder": f"{row['name']}, {shape}, {row['frequency_hz']:g} Hz ({row['model']})",
+        "Size": f"{row['buses']:,} buses, {row['nodes']:,} nodes",
+        "Elements": ", ".join(f"{kind} {row[kind]:,}" for kind in _ELEMENTS if row[kind]),
+        "Devices": f"batteries {row['batteries']}, PVs {row['pvs']}",
+        "Nominal load": f"{row['head_p_kw']:,.1f} kW and {row['head_q_kvar']:,.1f} kvar at the"
+        f" head, {row['losses_kw']:,.1f} kW lost",
+        "Voltages": f"{row['v_min_pu']:.4f} to {row['v_max_pu']:.4f} p.u. with the devices off",
+        "Model error": f"{row['max_voltage_error_pu']:.1e} p.u. against {row['engine']},"
+        f" {verdict} the tolerance of {row['tolerance_pu']:.0e}",
+    }
+    table = [f"{label:<14}{text}" for label, text in lines.items()]
+    return "\n".join([*table, *(f"warning: {text}" for text in row["warnings"])])

@@ -1,0 +1,71 @@
+"""Where on a feeder new devices would do most good, and how large they can be."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Bools, Ints
+from cosim.network.feeder import BASE_KVA, Feeder
+from cosim.network.powerflow import NotConverged, PowerFlow
+from cosim.network.quantities import head_power, loss_factor
+
+_SHARE_OF_LOAD = 0.3  # all sites together, if each has three phases
+_MOST_RISE_PU = 0.02  # that one site may cause at its full output
+_LEAST_SITE_KVA = 1.0
+
+
+@dataclass(frozen=True)
+class Site:
+    bus: str
+    kva: float
+
+
+def choose_sites(feeder: Feeder, usable: Bools, count: int) -> list[Site]:
+    """Take the bus where power saves most losses, let it run, and look again.
+
+    `usable` marks the monitors that may be chosen. Only the feeder's main voltage level is used.
+    """
+    monitors = _on_main_level(feeder, np.flatnonzero(usable))
+    buses = np.array([feeder.monitors.names[index].partition(".")[0] for index in monitors])
+    flow = PowerFlow(feeder, feeder.monitors.nodes[monitors])
+    load, injection = np.ones((1, len(feeder.loads))), np.zeros((1, len(monitors)), complex)
+    voltages = flow.solve(load, injection)
+    per_terminal = _SHARE_OF_LOAD * abs(head_power(feeder, voltages[0])) / count / 3
+    factor = loss_factor(feeder)
+
+    sites: list[Site] = []
+    free = np.ones(len(monitors), bool)
+    while free.any() and len(sites) < count:
+        gradient = 2 * (factor.conj().T @ (factor @ voltages.T)).T
+        prices = flow.power_prices(voltages, flow.adjoint(load, injection, voltages, gradient))
+        worth = -prices[0, -len(monitors) :].real
+        here = buses == buses[np.where(free, worth, -np.inf).argmax()]
+        free &= ~here
+        try:
+            # A tenth of the power shows how stiff the bus is, without overloading it.
+            probe = flow.solve(load, injection + 0.1 * per_terminal * here, voltages)
+            rise = 10 * (
+                abs(feeder.monitor_matrix @ probe[0]) - abs(feeder.monitor_matrix @ voltages[0])
+            )
+            size = per_terminal * _MOST_RISE_PU / max(rise.max(), _MOST_RISE_PU)
+            voltages = flow.solve(load, injection + size * here, voltages)
+        except NotConverged:
+            continue
+        injection += size * here
+        kva = max(size * here.sum() * BASE_KVA, _LEAST_SITE_KVA)
+        sites.append(Site(str(buses[here][0]), float(f"{kva:.2g}")))
+    return sites
+
+
+def _on_main_level(feeder: Feeder, monitors: Ints) -> Ints:
+    """The monitors on the highest voltage level that has a fair share of all lines."""
+    level = np.round(np.log(feeder.base_kv) * 10)
+    lines = Counter(level[b.nodes.max()] for b in feeder.branches if b.kind == "line")
+    main = max((kv for kv, count in lines.items() if count >= 0.15 * lines.total()), default=None)
+    nodes = feeder.monitors.nodes[monitors, 0]
+    downstream = ~np.isin(nodes, np.concatenate([source.nodes for source in feeder.sources]))
+    for choice in (downstream & (level[nodes] == main), downstream):
+        if choice.any():
+            return monitors[choice]
+    return monitors

@@ -1,0 +1,76 @@
+"""What a feeder holds, and how well the controller's model of it matches the engine."""
+
+from __future__ import annotations
+
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cosim.bundled import bundled
+from cosim.scenario.load import Overrides, load_scenario, scenario_for_model
+from cosim.scenario.schema import Scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.DataFrame:
+    """Read a model or a scenario, and describe its feeder in a table of one row.
+
+    Powers and voltages are those at nominal load with the devices off. `agrees` says whether
+    `max_voltage_error_pu` is within `tolerance_pu`; `warnings` names all that is not exact.
+    """
+    scenario = _as_scenario(source, overrides)
+
+    import numpy as np
+    import pandas as pd
+
+    from cosim.case import load_case
+    from cosim.network.topology import sections
+    from cosim.plants.compare import TOLERANCES_PU, compare_with_engine
+
+    case = load_case(scenario)
+    feeder, comparison = case.feeder, compare_with_engine(case)
+    flow = comparison.nominal
+    kinds = Counter(branch.kind for branch in feeder.branches)
+    classes = Counter(load.name.partition(".")[0] for load in feeder.loads if " (" not in load.name)
+    generators = sum(classes[kind] for kind in ("generator", "pvsystem", "storage"))
+    limited = case.limits.magnitudes(flow.voltages)[: len(case.limits.monitors)]
+    row = {
+        "name": feeder.name,
+        "model": str(scenario.feeder.path),
+        "frequency_hz": feeder.frequency_hz,
+        "buses": len({node.rpartition(".")[0] for node in feeder.nodes}),
+        "nodes": len(feeder.nodes),
+        "energised_nodes": int(feeder.energised.sum()),
+        "radial": sections(feeder) is not None,
+        "sources": len(feeder.sources),
+        **{f"{kind}s": kinds[kind] for kind in ("line", "transformer", "capacitor", "reactor")},
+        "loads": classes.total() - generators,
+        "generators": generators,
+        "batteries": len(case.fleet.batteries),
+        "pvs": len(case.fleet.pvs),
+        "head_p_kw": flow.head_p_kw,
+        "head_q_kvar": flow.head_q_kvar,
+        "losses_kw": flow.losses_kw,
+        "v_min_pu": limited.min() if len(limited) else np.nan,
+        "v_max_pu": limited.max() if len(limited) else np.nan,
+        "engine": comparison.engine,
+        "max_voltage_error_pu": comparison.max_voltage_error_pu,
+        "worst_node": comparison.worst_node,
+        "tolerance_pu": TOLERANCES_PU[comparison.engine],
+        "agrees": comparison.agrees,
+        "warnings": list(dict.fromkeys([*case.warnings, *comparison.warnings])),
+    }
+    return pd.DataFrame([row])
+
+
+def _as_scenario(source: str | Path | Scenario, overrides: Overrides) -> Scenario:
+    """A name that is bundled both as a model and as a scenario means the scenario."""
+    if isinstance(source, Scenario):
+        return load_scenario(source, overrides)
+    name = str(source).lower()
+    is_model = Path(name).suffix not in ("", ".toml") or name in bundled("models")
+    if is_model and name not in bundled("scenarios"):
+        return scenario_for_model(source, overrides)
+    return load_scenario(source, overrides)

@@ -1,0 +1,216 @@
+"""A first scenario for a feeder, written so that it runs as it is."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import tomli_w
+
+from cosim.errors import InputError
+from cosim.scenario.load import scenario_for_model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from cosim.arrays import Floats
+    from cosim.case import Case
+    from cosim.network.siting import Site
+
+_USUAL_LIMITS_PU = (0.95, 1.05)
+_CLEARANCE_PU = 0.002
+_BATTERY_SHARE = 0.5  # of its site's PV rating
+_BATTERY_HOURS = 2
+
+
+def init(
+    model: str | Path, *, out: str | Path = "scenario.toml", force: bool = False
+) -> pd.DataFrame:
+    """Write a commented scenario for a .dss, a .glm or a bundled feeder, and list its devices.
+
+    What the model holds that is not modelled exactly is in `.attrs["warnings"]` of the table.
+    """
+    out = Path(out)
+    scenario = scenario_for_model(model)
+    if out.is_dir() or out.suffix.lower() in (".dss", ".glm"):
+        raise InputError(f"{out} cannot be the scenario. Give --out a name such as study.toml.")
+    if out.exists() and not force:
+        raise InputError(f"{out} exists. Give --out another name, or add --force to replace it.")
+
+    import numpy as np
+    import pandas as pd
+
+    from cosim.case import load_case
+    from cosim.network.monitors import PLAUSIBLE_PU
+    from cosim.network.siting import choose_sites
+    from cosim.plants.compare import compare_with_engine
+
+    case = load_case(scenario)
+    feeder, comparison = case.feeder, compare_with_engine(case)
+    voltages = np.abs(feeder.monitor_matrix @ comparison.nominal.voltages)
+    live = feeder.energised[feeder.monitors.nodes[:, 0]]
+    buses = np.array([name.partition(".")[0] for name in feeder.monitors.names], str)
+    skip = np.unique(buses[live & ((voltages < PLAUSIBLE_PU[0]) | (voltages > PLAUSIBLE_PU[1]))])
+    usable = live & ~np.isin(buses, skip)
+    if not usable.any():
+        raise InputError(
+            f"{scenario.feeder.path}: no bus is near its base voltage. Check `Set VoltageBases`."
+        )
+    count = int(np.clip(round(math.log(len(set(buses)))), 1, 8))
+    sites = [] if case.fleet.batteries and case.fleet.pvs else choose_sites(feeder, usable, count)
+    added = _new_devices(case, sites)
+
+    warnings = list(dict.fromkeys([*case.warnings, *comparison.warnings]))
+    parts = [
+        _heading(case, warnings),
+        _feeder(case, out),
+        _time(case),
+        _profiles(case),
+        _limits(voltages[usable], skip.tolist()),
+        _CONTROLLER,
+        _devices(case, added),
+    ]
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+    except OSError as error:
+        raise InputError(
+            f"{out} cannot be written: {error.strerror}. Choose another --out."
+        ) from None
+
+    own = [
+        {
+            "kind": "pv" if device in case.fleet.pvs else "battery",
+            "name": device.name,
+            "bus": " ".join(terminal.name for terminal in device.terminals),
+            "kva": device.kva,
+            "kwh": getattr(device, "kwh", np.nan),
+            "defined_in": "model",
+        }
+        for device in case.fleet.devices
+    ]
+    rows = [*own, *(device | {"defined_in": "scenario"} for device in added)]
+    table = pd.DataFrame(rows, columns=["name", "kind", "bus", "kva", "kwh", "defined_in"])
+    table.attrs["warnings"] = warnings
+    return table
+
+
+def _new_devices(case: Case, sites: list[Site]) -> list[dict[str, Any]]:
+    """A battery and a PV at each site, except of a kind that the model has itself."""
+    taken = {device.name for device in case.fleet.devices}
+    devices: list[dict[str, Any]] = []
+    for kind, own in (("battery", case.fleet.batteries), ("pv", case.fleet.pvs)):
+        names = (f"{kind}{n}" for n in range(1, len(taken) + 99) if f"{kind}{n}" not in taken)
+        for site in () if own else sites:
+            ratings = {"kva": site.kva}
+            if kind == "battery":
+                kva = site.kva * _BATTERY_SHARE
+                ratings = {"kva": kva, "kwh": kva * _BATTERY_HOURS}
+            devices.append({"kind": kind, "name": next(names), "bus": site.bus, **ratings})
+    return devices
+
+
+def _line(key: str, value: Any, comment: str = "") -> str:
+    if isinstance(value, float) and value.is_integer() and value > 1:
+        value = int(value)
+    text = tomli_w.dumps({key: value}).strip()
+    return f"{text:<27} # {comment}" if comment else text
+
+
+def _comment(text: str) -> str:
+    return "# " + "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _heading(case: Case, warnings: list[str]) -> str:
+    title = f"A study of {case.feeder.name}. Paths are relative to this file."
+    lines = [title, *(f"Note: {warning}" for warning in warnings[:10])]
+    return "\n".join([*map(_comment, lines), "format = 1"])
+
+
+def _feeder(case: Case, out: Path) -> str:
+    model = case.scenario.feeder.model
+    if Path(model).is_absolute():
+        path, folder = Path(model).parent.resolve() / Path(model).name, out.resolve().parent
+        # Relative where the two are near each other, so that they can move together.
+        if path.anchor == folder.anchor and len(Path(os.path.commonpath([path, folder])).parts) > 2:
+            model = Path(os.path.relpath(path, folder)).as_posix()
+    lines = [
+        "[feeder]",
+        _line("model", model),
+        _line("load_model", "native", 'or "constant_power"'),
+        _line("controls", "fixed", 'or "active": regulators and capacitors act in the plant'),
+    ]
+    if case.opendss:
+        lines.append(_line("commands", [], "OpenDSS commands to run after the model"))
+    if case.fleet.devices:
+        lines.append(_line("devices", "control", 'or "leave" its own Storage and PVSystem alone'))
+    return "\n".join(lines)
+
+
+def _time(case: Case) -> str:
+    time, start = case.scenario.time, None
+    if not case.opendss:
+        from cosim.network.gridlabd.read import model_start
+
+        start = model_start(case.scenario.feeder.path)
+    return f'[time]\nstart = {(start or time.start).isoformat()}\nduration = "1h"\nstep = "1min"'
+
+
+def _profiles(case: Case) -> str:
+    load = case.opendss.load_multiplier if case.opendss else 1.0
+    lines = [
+        "[profiles]",
+        _line("load", load, "multiplies every load's nominal kW and kvar"),
+        _line("solar", 0.8, "the available share of each PV's kw"),
+        '# solar = "cloudy"          # a synthetic day; or "clear"',
+        '# load = { file = "day.csv", column = "load" }',
+    ]
+    if any(load.shape and load.follows == "load" for load in case.feeder.loads):
+        lines.append('# load = "model"            # the model\'s own load shapes')
+    return "\n".join(lines)
+
+
+def _limits(voltages: Floats, skip: list[str]) -> str:
+    low, high = float(voltages.min()), float(voltages.max())
+    v_min = min(_USUAL_LIMITS_PU[0], math.floor((low - _CLEARANCE_PU) * 200) / 200)
+    v_max = max(_USUAL_LIMITS_PU[1], math.ceil((high + _CLEARANCE_PU) * 200) / 200)
+    lines = ["[limits]", f"# At nominal load and with no devices: {low:.3f} to {high:.3f} p.u."]
+    if (v_min, v_max) != _USUAL_LIMITS_PU:
+        lines.append("# The usual 0.95 to 1.05 is widened to hold that. Narrow it to ask for more.")
+    return "\n".join(
+        [
+            *lines,
+            _line("v_min", v_min),
+            _line("v_max", v_max),
+            _line("skip", skip, "buses whose voltage is not limited"),
+            _line("thermal", False, "true: also the normal ratings of lines and transformers"),
+        ]
+    )
+
+
+_CONTROLLER = "\n".join(
+    [
+        "[controller]",
+        _line("method", "reduced", 'or "relaxed", "local", "none"'),
+        _line("horizon", "30min", 'or blocks: ["30x1min", "6x15min", "22x1h"]'),
+        _line("objective", "losses", 'or "voltage_deviation", "peak", "cost", ...'),
+        _line("terminal", "hold", 'end each horizon with the starting energy; or "free"'),
+    ]
+)
+
+
+def _devices(case: Case, added: list[dict[str, Any]]) -> str:
+    notes = []
+    if names := [device.name for device in case.fleet.devices]:
+        listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+        notes.append(f"The model's own devices are controlled, with their ratings: {listed}.")
+    if added:
+        notes.append("The devices below stand where power saves most losses. As for `bus`:")
+        notes.append('"76" is every phase of bus 76, "76.2" one phase, "76.2.3" line to line.')
+    tables = [
+        "\n".join([f"[[{device['kind']}]]", *(_line(*p) for p in device.items() if p[0] != "kind")])
+        for device in added
+    ]
+    return "\n\n".join(["\n".join(map(_comment, notes)), *tables])
