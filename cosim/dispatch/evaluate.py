@@ -47,16 +47,8 @@ class Evaluator:
     def quantity(
         self, name: Quantity, horizon: Horizon, p_kw: Floats, voltages: Complexes
     ) -> Floats:
-        feeder, fleet, limits = self.problem.feeder, self.problem.fleet, self.problem.limits
+        fleet = self.problem.fleet
         match name:
-            case "losses_kw" | "phase_losses_kw":
-                return BASE_KVA * quantities.losses(feeder, voltages, name == "losses_kw")[:, None]
-            case "head_p_kw":
-                return BASE_KVA * quantities.head_power(feeder, voltages).real[:, None]
-            case "head_q_kvar":
-                return BASE_KVA * quantities.head_power(feeder, voltages).imag[:, None]
-            case "voltage_squared":
-                return limits.magnitudes(voltages)[:, : len(limits.monitors)] ** 2
             case "fleet_p_kw":
                 return fleet.battery_kw(p_kw).sum(axis=1, keepdims=True)
             case "throughput_kw":
@@ -64,6 +56,16 @@ class Evaluator:
             case "energy_kwh":
                 soc = fleet.soc_path(horizon.soc, p_kw, self.problem.hours)
                 return soc * fleet.battery_values("kwh")
+        return self.network_quantity(name, voltages)
+
+    def network_quantity(self, name: Quantity, voltages: Complexes) -> Floats:
+        feeder, limits = self.problem.feeder, self.problem.limits
+        if name == "voltage_squared":
+            return limits.magnitudes(voltages)[:, : len(limits.monitors)] ** 2
+        if name in ("losses_kw", "phase_losses_kw"):
+            return BASE_KVA * quantities.losses(feeder, voltages, name == "losses_kw")[:, None]
+        head = BASE_KVA * quantities.head_power(feeder, voltages)[:, None]
+        return head.real if name == "head_p_kw" else head.imag
 
     def voltage_gradient(
         self, slopes: list[tuple[Term, Floats]], limit_prices: Floats, voltages: Complexes

@@ -37,8 +37,17 @@ class Term:
     def value(self, x: Floats) -> float:
         if self.shape == "peak":
             return float(self.weight[0] * max(x.max(), self.target.max()))
-        each = x if self.shape == "sum" else (x - self.target) ** 2
-        return float(self.weight @ each.sum(axis=1))
+        return float(self.by_step(x).sum())
+
+    def by_step(self, x: Floats) -> Floats:
+        """Each step's part of a sum or of squares."""
+        return self.weight * (x if self.shape == "sum" else (x - self.target) ** 2).sum(axis=1)
+
+    def slope(self, x: Floats) -> Floats:
+        """The derivative of a sum or of squares against x."""
+        return self.weight[:, None] * (
+            np.ones_like(x) if self.shape == "sum" else 2 * (x - self.target)
+        )
 
 
 def objective_terms(

@@ -1,0 +1,1 @@
+"""Method `reduced`: a sequence of cone programs over the set-points alone."""
