@@ -1,0 +1,127 @@
+"""One GridLAB-D simulation that is stepped from outside.
+
+A step of GridLAB-D converges the flow at the present time, then makes a single pass at its next
+event, however far off that is, and reports the time that was asked for. So a player puts events
+(ticks) at the times we stop at, and a flow is read one tick after its inputs were set.
+"""
+
+import shutil
+from collections.abc import Sequence
+from datetime import datetime
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cosim.arrays import Complexes
+from cosim.network.gridlabd.process import Worker
+from cosim.network.gridlabd.stage import Staged
+
+Assignment = tuple[str, str, str]  # object, property, value
+Property = tuple[str, str]
+
+PHASES = "ABC"
+
+_SETTINGS = """\
+#set double_format=%+.17lg
+#set complex_format=%+.17lg%+.17lg%c
+#set complex_output_format=RECT
+#set iteration_limit=1000
+#set warn=0
+#set show_progress=0
+#set suppress_repeat_messages=0
+#set minimum_timestep=1
+#set checkpoint_type=NONE
+module powerflow;
+module tape;
+#set powerflow::solver_method={solver}
+#set powerflow::line_limits=false
+#set powerflow::default_maximum_voltage_error={tolerance}
+#set powerflow::NR_iteration_limit=50
+clock {{
+  {start}
+  stoptime '2199-01-01 00:00:00';
+}}
+class cosim_ticker {{
+  double tick;
+}}
+object cosim_ticker {{
+  name cosim_ticker;
+  object player {{
+    property tick;
+    file cosim_ticks.csv;
+    loop 2000000000;
+  }};
+}}
+"""
+_TOLERANCE_PU = {"FBS": 1e-10, "NR": 1e-8}  # Newton's error is far below its last correction
+
+
+class Session:
+    """Loads `staged` and the `added` GLM text. The clock stops only near multiples of `period`."""
+
+    def __init__(
+        self,
+        staged: Staged,
+        solver: str,
+        timeout: float,
+        *,
+        added: str = "",
+        start: datetime | None = None,
+        period: int = 1,
+    ) -> None:
+        self.worker = worker = Worker(timeout)
+        self.close = worker.close
+        self.now = 0  # seconds since the start
+        self._period = period
+        self._ticks = sorted({offset % period for offset in (-2, -1, 0, 1, 2)})
+        worker.aliases = {name: str(path) for name, path in staged.origins.items()}
+        for name, text in staged.texts.items():
+            (worker.folder / name).write_text(text, encoding="utf-8")
+        for name, path in staged.data.items():
+            shutil.copyfile(path, worker.folder / name)
+        settings = _SETTINGS.format(
+            solver=solver,
+            tolerance=_TOLERANCE_PU[solver],
+            start=f"starttime '{start:%Y-%m-%d %H:%M:%S}';" if start else "",
+        )
+        # Houses draw random numbers; every reading and run of a model must get the same ones.
+        seed = "" if staged.seeded else "#set randomseed=1\n"
+        wrapper = f'{seed}#include "{Staged.MASTER}"\n{settings}{added}'
+        (worker.folder / "cosim.glm").write_text(wrapper, encoding="utf-8")
+        self.start: str = worker.call(["load", "cosim.glm"], ["variable", "clock"])
+        gaps = [f"+{b - a}s,0" for a, b in pairwise([*self._ticks, period])]
+        (worker.folder / "cosim_ticks.csv").write_text("\n".join([f"{self.start},0", *gaps, ""]))
+
+    def watch(self, properties: Sequence[Property]) -> None:
+        """Choose what `solve` returns."""
+        self.worker.call(["watch", properties])
+
+    def solve(self, assignments: Sequence[Assignment], at: int = 0, until: int = 0) -> list[str]:
+        """Set these at the time `at` (or now, if that has passed), hold them, and read the flow."""
+        arrive = self._hop(at) if at > self.now else []
+        hold = self._hop(max(until, self.now + 1))
+        return self.worker.call(*arrive, ["set", assignments], *hold, ["watched"])
+
+    def _hop(self, time: int) -> list[Any]:
+        """The call that moves the clock to the first tick from `time` on."""
+        cycle, offset = divmod(time, self._period)
+        tick = next((tick for tick in self._ticks if tick >= offset), self._period)
+        before, self.now = self.now, cycle * self._period + tick
+        return [["step", self.now - before]]
+
+
+def number(value: str | float) -> complex:
+    """A value as GridLAB-D gives it: "+1.5-2j VA"."""
+    if not isinstance(value, str):
+        return complex(value)
+    return complex(value.partition(" ")[0].replace("i", "j").replace("jnf", "inf"))
+
+
+def numbers(values: Sequence[str]) -> Complexes:
+    return np.array([number(value) for value in values], complex)
+
+
+def written(value: complex) -> str:
+    """A value as GridLAB-D reads it, with every digit."""
+    return f"{value.real:+.17g}{value.imag:+.17g}j"
