@@ -19,7 +19,6 @@ from cosim.dispatch.planners import Answer, Planner, Rule
 from cosim.dispatch.problem import Horizon, Method, Plan, Problem, SolverFailure
 from cosim.dispatch.readings import usable
 from cosim.errors import InputError, RunError
-from cosim.network.limits import feeder_limits
 from cosim.scenario.forecast import Forecast
 from cosim.signals import Conditions, Decision, Measurement, Setpoints
 
@@ -231,15 +230,10 @@ class Controller:
         return None
 
     def _make_model(self, settings: Mapping[str, float]) -> _Model:
-        case, stated = self._case, self._scenario.limits
-        feeder, limits = case.feeder, case.limits
-        if settings:
-            feeder = case.feeder_at(settings)
-            limits = feeder_limits(feeder, stated.v_min, stated.v_max, stated.skip, stated.thermal)
         problem = Problem(
-            feeder,
-            case.fleet,
-            limits,
+            self._case.feeder_at(settings),
+            self._case.fleet,
+            self._case.limits_at(settings),
             self._settings.weights,
             np.array(self._spans) * self._scenario.step_hours,
             self._settings.solver,
