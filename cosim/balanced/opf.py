@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.balanced.branchflow import Band, BranchFlow
 from cosim.balanced.feeder import BalancedFeeder
-from cosim.balanced.formulations import FORMULATIONS
+from cosim.balanced.formulations import FORMULATIONS, exact_current, relaxed_current
 from cosim.balanced.program import Expression, Program, Values, scaled, scatter, total
 from cosim.balanced.solvers import ConeSolver, LocalSolver, Solution
 from cosim.balanced.storage import Storage, Unit
@@ -37,13 +37,18 @@ class Setting:
 
 
 class Opf:
-    """Solves for the `SERIES` of `steps` periods. Only storage couples the periods."""
+    """Solves for the `SERIES` of `steps` periods. Only storage couples the periods.
 
-    def __init__(self, setting: Setting, formulation: str, steps: int = 1) -> None:
+    `unrelaxed` keeps a formulation's added constraints, but not its relaxation.
+    """
+
+    def __init__(
+        self, setting: Setting, formulation: str, steps: int = 1, unrelaxed: bool = False
+    ) -> None:
         self.setting, self.steps = setting, steps
-        program = build_program(setting, formulation, steps)
+        program = build_program(setting, formulation, steps, unrelaxed)
         self.shapes = {name: output.shape for name, output in program.outputs.items()}
-        local = formulation == "nonconvex"
+        local = unrelaxed or formulation == "nonconvex"
         self._solver = LocalSolver(program) if local else ConeSolver(program, SERIES)
 
     def solve(self, series: Values) -> Solution:
@@ -61,7 +66,9 @@ class Opf:
         return ConeSolver(build_program(self.setting, "hull", self.steps), SERIES)
 
 
-def build_program(setting: Setting, formulation: str, steps: int) -> Program:
+def build_program(
+    setting: Setting, formulation: str, steps: int, unrelaxed: bool = False
+) -> Program:
     program = Program(steps)
     series = {name: program.parameter(name) for name in SERIES}
     feeder, grid = setting.feeder, setting.feeder.grid
@@ -73,8 +80,8 @@ def build_program(setting: Setting, formulation: str, steps: int) -> Program:
     span = (setting.v_min**2, setting.v_max**2)
     low, high, overload = (program.spread(each, len(grid.lines)) for each in (*span, 0.0))
     model = BranchFlow(program, feeder.grid, p, q, Band(low, high, span, overload))
-    for add_constraints in FORMULATIONS[formulation]:
-        add_constraints(model)
+    for add in FORMULATIONS[formulation]:
+        (exact_current if unrelaxed and add is relaxed_current else add)(model)
     if (storage.buses == 0).any():  # the root's voltage need not lie inside the limits
         span = (min(span[0], grid.v_root**2), max(span[1], grid.v_root**2))
     storage.add_losses(model.bus_v, formulation, span)

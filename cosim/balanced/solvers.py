@@ -25,9 +25,10 @@ _IPOPT_STATUSES: dict[str, Status] = {
     "Solved_To_Acceptable_Level": "inaccurate",
     "Infeasible_Problem_Detected": "locally_infeasible",
 }
-# Tried in turn until one gives a verdict. Iterative refinement is seldom needed, and is slow.
+# Tried in turn until one gives a verdict. In per unit, refinement and rescaling are seldom needed;
+# the first is slow, and the second can triple the iterations.
 _CLARABEL_ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"iterative_refinement_enable": False, "static_regularization_constant": 1e-9},
+    {"iterative_refinement_enable": False, "equilibrate_enable": False, "max_iter": 80},
     {},
     {"equilibrate_enable": False, "max_step_fraction": 0.9},
 )
