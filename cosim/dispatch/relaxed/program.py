@@ -1,0 +1,118 @@
+"""A cvxpy cone program that is compiled once and solved for many right-hand sides and costs.
+
+cvxpy's own parameters do this in memory that grows with variables times parameters: over 3 GB
+for IEEE 13. So each number that changes is compiled as a unique marker, which is then looked up
+in the solver's vectors and overwritten before every solve.
+"""
+
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.dispatch.problem import SolverFailure
+from cosim.errors import InputError
+
+_FIRST_MARKER = 2.0**50  # far above any real entry, and whole numbers from here on are exact
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "clarabel": {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7},
+    "gurobi": {},
+}
+_USE_CLARABEL = 'set controller.solver = "clarabel"'
+
+
+@dataclass(frozen=True)
+class Result:
+    value: float
+    accurate: bool  # the solver met its tolerances
+    seconds: float  # in the solver itself
+
+
+class Program:
+    def __init__(self, solver: str) -> None:
+        if solver == "gurobi" and find_spec("gurobipy") is None:
+            raise InputError(
+                'controller.solver: Gurobi is not installed. Run pip install "feeder-cosim[gurobi]"'
+                f", or {_USE_CLARABEL}."
+            )
+        self._solver, self._count = solver, 0
+        self._shapes: dict[str, tuple[int, ...]] = {}
+
+    def given(self, name: str, shape: tuple[int, ...]) -> Floats:
+        """Numbers to be given later: one whole side of a constraint, or a variable's costs."""
+        self._shapes[name] = shape
+        markers = _FIRST_MARKER + self._count + np.arange(np.prod(shape, dtype=int), dtype=float)
+        self._count += markers.size
+        return markers.reshape(shape)
+
+    def compile(self, cost: cp.Expression, constraints: list[cp.Constraint]) -> None:
+        self.problem = cp.Problem(cp.Minimize(cost), constraints)
+        self._data, self._chain, self._inverse = self.problem.get_problem_data(
+            self._solver.upper(), canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts={}
+        )
+        self._marked = {}
+        for key in ("b", "c"):
+            places = np.flatnonzero(abs(self._data[key]) >= _FIRST_MARKER)
+            found = self._data[key][places]
+            self._marked[key] = places, (abs(found) - _FIRST_MARKER).astype(int), np.sign(found)
+        seen = np.sort(np.concatenate([index for _, index, _ in self._marked.values()]))
+        if not np.array_equal(seen, np.arange(self._count)):
+            raise RuntimeError(f"cvxpy {cp.__version__} did not pass each given number on as it is")
+        if self._solver == "gurobi":
+            _check_licence(len(self._data["c"]) + sum(self._data["dims"].soc))
+
+    def solve(self, given: Mapping[str, Floats], factor: float, deadline: float | None) -> Result:
+        """Variables and duals then hold the solution. `factor` scales the cost's fixed part."""
+        parts = [
+            np.broadcast_to(given[name], shape).ravel() for name, shape in self._shapes.items()
+        ]
+        numbers = np.concatenate(parts)
+        data = self._data | {"b": self._data["b"].copy(), "c": self._data["c"] * factor}
+        if "P" in data:
+            data["P"] = data["P"] * factor
+        for key, (places, index, sign) in self._marked.items():
+            data[key][places] = sign * numbers[index]
+
+        seconds = np.inf if deadline is None else max(deadline - time.monotonic(), 1e-3)
+        time_limit = {"time_limit" if self._solver == "clarabel" else "TimeLimit": seconds}
+        options = _OPTIONS[self._solver] | time_limit
+        try:
+            answer = self._chain.solve_via_data(self.problem, data, solver_opts=options)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                self.problem.unpack_results(answer, self._chain, self._inverse)
+        except cp.SolverError as error:
+            raise SolverFailure(f"{self._solver} could not solve the relaxation") from error
+        status = self.problem.status
+        if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            cause = "ran out of time or iterations" if status == cp.USER_LIMIT else f"is {status}"
+            raise SolverFailure(f"the relaxation {cause} in {self._solver}")
+        value, seconds = self.problem.solution.opt_val, self.problem.solver_stats.solve_time
+        return Result(float(value), status == cp.OPTIMAL, seconds)
+
+
+def _check_licence(unknowns: int) -> None:
+    """cvxpy hides Gurobi's licence errors, so ask Gurobi with an empty model of the same size."""
+    import gurobipy
+
+    try:
+        with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
+            x = model.addMVar(unknowns)
+            model.addConstr(x[0] * x[0] <= 1)
+            model.optimize()
+    except gurobipy.GurobiError as error:
+        if error.errno == gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED:
+            raise InputError(
+                f"controller.solver: this Gurobi licence is too small for the {unknowns:,} "
+                "variables of this problem (the one that comes with pip allows 200). "
+                f"Install a full licence, or {_USE_CLARABEL}."
+            ) from None
+        raise InputError(
+            f"controller.solver: Gurobi cannot start ({error}). Mend that, or {_USE_CLARABEL}."
+        ) from None
