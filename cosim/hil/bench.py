@@ -16,6 +16,7 @@ from cosim.scenario.sunspec import OutsideInverterSection
 if TYPE_CHECKING:
     from cosim.case import Case
 
+_HASTY_EXIT_SECONDS = 3  # a federate that is told to stop is killed a second after this
 _SHORTEST_REVERSION_SECONDS = 10
 _UNPACED_REVERSION_SECONDS = 60
 
@@ -94,7 +95,6 @@ class Bench:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        # The threads are joined when Python exits, so a second Ctrl-C does not stop these writes.
         writes = {}
         for station in self._stations.values():
             station.pending.cancel()
@@ -102,7 +102,7 @@ class Bench:
             writes[station.thread.submit(station.inverter.make_safe)] = station
             station.thread.shutdown(wait=False)
         longest = max((each.section.timeout.total_seconds() for each in writes.values()), default=0)
-        done, _ = wait(writes, timeout=3 * longest)
+        done, _ = wait(writes, timeout=_HASTY_EXIT_SECONDS if error else 3 * longest)
         unsafe = " ".join(
             _not_made_safe(station, write.exception() if write in done else "does not answer")
             for write, station in writes.items()
@@ -145,5 +145,7 @@ class Bench:
 
 def _not_made_safe(station: _Station, reason: object) -> str:
     seconds = station.revert_seconds
-    then = f"Its timer returns it to zero within {seconds} s" if seconds else "It has no timer"
+    then = (
+        f"Its timer should return it to zero within {seconds} s" if seconds else "It has no timer"
+    )
     return f"NOT MADE SAFE: {station.label} {reason}. {then}; check it."

@@ -48,6 +48,7 @@ def check(case: "Case") -> None:
         )
     speed = scenario.realtime.speed
     period = scenario.time.step.total_seconds() / speed if speed else 0
+    deadline = scenario.realtime.deadline_seconds(scenario.time.step) / speed if speed else 0
     for number, inverter in enumerate(section.inverter, start=1):
         where = f"sunspec.inverter {number}"
         device = case.fleet.devices[_index(case, inverter.device, f"{where}, device")]
@@ -56,10 +57,10 @@ def check(case: "Case") -> None:
                 f"{where}, device: SunSpec sets one power for all phases. "
                 f"Give {device.name!r} balanced = true"
             )
-        if period and inverter.settle.total_seconds() >= period:
+        if period and inverter.settle.total_seconds() >= period - deadline:
             problems.append(
-                f"{where}, settle: must be shorter than a step, which takes {period:g} s. "
-                "Shorten it, or lower realtime.speed"
+                f"{where}, settle: must be shorter than the {period - deadline:g} s from the "
+                "deadline to the step's end. Shorten it, or lower realtime.speed"
             )
         if inverter.revert_after and inverter.revert_after.total_seconds() <= period:
             problems.append(
@@ -161,7 +162,9 @@ class Gateway:
 
     def _lay_over(self, setpoints: Setpoints, solar: Floats, in_service: Bools) -> Setpoints:
         fleet = self._case.fleet
-        p_kw, q_kvar = setpoints.p_kw.astype(float), setpoints.q_kvar.astype(float)
+        p_kw, q_kvar = (
+            np.where(np.isfinite(x), x, 0.0) for x in (setpoints.p_kw, setpoints.q_kvar)
+        )
         limits = fleet.envelope(solar[None], in_service)
         most_kw = limits.p_max_kw[0] @ fleet.membership
         most_kw[len(fleet.batteries) :] = limits.sun_kw[0]

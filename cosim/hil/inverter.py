@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from contextlib import closing, suppress
 from dataclasses import dataclass
 
 from cosim.hil import models
@@ -10,7 +11,7 @@ from cosim.hil.block import Block
 from cosim.hil.client import Client, InverterError
 
 _NEEDED = (models.MEASUREMENT, models.CAPACITY, models.CONTROLS)
-_ARMING_SECONDS = 2.0  # how long a device may take to show settings that it has accepted
+_READ_BACK_SECONDS = 1.5  # how long a device may take to show settings that it has accepted
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,7 @@ class OutsideInverter:
     def __init__(self, client: Client, *, absorbs: bool, revert_seconds: int) -> None:
         self._client, self._absorbs, self._revert_seconds = client, absorbs, revert_seconds
         self._stopping = threading.Event()
+        self._watts = 0.0
         self._channels: list[Channel] = []  # real power, then reactive; empty until first written
 
     def connect(self) -> Reading:
@@ -113,7 +115,7 @@ class OutsideInverter:
             points |= channel.points(self._controls, 0, self._revert_seconds)
             client.write(self._controls, points)
             written |= points
-        deadline = time.monotonic() + _ARMING_SECONDS
+        deadline = time.monotonic() + _READ_BACK_SECONDS
         while fault := self._arming_fault(written):
             if time.monotonic() > deadline or self._stopping.wait(0.1):
                 raise InverterError(fault)
@@ -126,7 +128,11 @@ class OutsideInverter:
     def exchange(self, watts: float, vars_: float, settle_seconds: float) -> Reading:
         """Write a set-point, let the inverter settle, and measure its output."""
         written: dict[str, float] = {}
-        for channel, power in zip(self._channels, self.ratings.clamp(watts, vars_), strict=False):
+        watts, vars_ = self.ratings.clamp(watts, vars_)
+        powers = list(zip(self._channels, (watts, vars_), strict=False))
+        # Vars go first when real power grows, so that the pair is within the rating in between.
+        growing, self._watts = abs(watts) > abs(self._watts), watts
+        for channel, power in reversed(powers) if growing else powers:
             written |= channel.points(self._controls, power, self._revert_seconds)
         for name, value in written.items():
             self._give_way()
@@ -143,15 +149,17 @@ class OutsideInverter:
 
     def make_safe(self) -> None:
         """Hold zero power. Releasing the inverter instead would start its own programme."""
-        failures = []
-        for channel in self._channels:
-            try:
-                self._client.write(self._controls, channel.points(self._controls, 0, 0))
-            except InverterError as error:
-                failures.append(error)
-        self._client.close()
-        if failures:
-            raise failures[0]
+        zeros = [channel.points(self._controls, 0, 0) for channel in self._channels]
+        with closing(self._client):
+            for points in zeros:
+                with suppress(InverterError):  # the other may get through, and both are read back
+                    self._client.write(self._controls, points)
+            written = {name: value for points in zeros for name, value in points.items()}
+            deadline = time.monotonic() + _READ_BACK_SECONDS
+            while written and self._differences(written, self._client.read(models.CONTROLS)):
+                if time.monotonic() > deadline:
+                    raise InverterError("did not take a set-point of zero")
+                time.sleep(0.1)
 
     def _give_way(self, seconds: float = 0) -> None:
         if self._stopping.wait(seconds):

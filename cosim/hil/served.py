@@ -118,7 +118,7 @@ class ServedDevice:
         return {
             **dict.fromkeys(("W_SF", "VA_SF", "Var_SF"), power),
             "PF_SF": -3,
-            "V_SF": power_of_ten(2.5 * self._base_volts, 2 * _COUNTS),
+            "V_SF": power_of_ten(2.2 * self._base_volts, 2 * _COUNTS),
             "A_SF": power_of_ten(2 * volt_amperes / self._base_volts, _COUNTS),
         }
 

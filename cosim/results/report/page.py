@@ -73,7 +73,8 @@ def _part(part: Chart | Table | Listing, folder: Path) -> str:
     plot = ""
     if part.figure:
         size = f"height:{part.figure['layout']['height']}px"
-        plot = f'<div id="{part.key}" class="plot" role="figure" aria-label="{title}" style="{size}"></div>'
+        named = f'id="{part.key}" role="figure" aria-label="{title}"'
+        plot = f'<div class="plot" {named} style="{size}"></div>'
     width = ' class="wide"' if part.wide else ""
     return f"<section{width}><h2>{title}</h2>{caption}{plot}</section>\n"
 

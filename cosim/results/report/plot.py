@@ -77,7 +77,7 @@ class Timeline:
         return {"x": self.at(kept), "y": y[kept]}
 
     def line(self, y: Floats, name: str, colour: str, dash: str = "solid", **more: Any) -> Trace:
-        """`name` is a label already. A value with no neighbour gets a marker, or it would vanish."""
+        """`name` is a label already. A lone value gets a marker, or it would vanish."""
         present = np.r_[False, np.isfinite(y), False]
         lonely = (present[1:-1] & ~present[:-2] & ~present[2:]).any()
         return {
