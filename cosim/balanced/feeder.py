@@ -21,6 +21,9 @@ class Lines:
     i_max: Floats  # at either end; inf where there is none
     s_max: Floats
 
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_tree"}  # no pickle
+
     def __len__(self) -> int:
         return len(self.parent)
 

@@ -34,6 +34,7 @@ class Setting:
     storage: tuple[Unit, ...] = ()
     hours: float = 1.0
     hold: bool = False
+    warnings: tuple[str, ...] = ()  # about the input
 
 
 class Opf:

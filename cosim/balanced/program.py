@@ -1,7 +1,7 @@
 """A problem written once, for a cone solver or a nonlinear one.
 
-Expressions are CasADi matrices whose columns are steps. They are affine in the variables, with
-parameters only in their constant part, so a new period changes vectors and never a matrix.
+Expressions are CasADi matrices whose columns are steps. In constraints they are affine in the
+variables, with parameters only in their constant part, so a new period changes no matrix.
 """
 
 from collections.abc import Mapping, Sequence

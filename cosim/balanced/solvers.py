@@ -8,7 +8,6 @@ from typing import Any, Literal
 import casadi as ca
 import clarabel
 import numpy as np
-from scipy import sparse
 
 from cosim.arrays import Floats
 from cosim.balanced.program import Cone, Expression, Program, Values, stack
@@ -96,20 +95,25 @@ class ConeSolver(_Solver):
         self._a = -ca.evalf(ca.jacobian(rows, x)).sparse()
         self._a.eliminate_zeros()
         hessian, gradient = ca.hessian(program.objective, x)
-        self._p = sparse.csc_matrix(sparse.triu(ca.evalf(hessian).sparse()))
-        self._vectors = _Numeric([self._parameters], ca.substitute([gradient, rows], [x], [origin]))
+        hessian = ca.triu(hessian)
+        self._p_pattern = ca.DM.ones(hessian.sparsity()).sparse()
+        curvature = ca.vertcat(ca.SX(0, 1), *hessian.nonzeros())
+        self._vectors = _Numeric(
+            [self._parameters], ca.substitute([curvature, gradient, rows], [x], [origin])
+        )
         self._attempts: dict[int, Any] = {}
         self._attempt(0)
 
     def solve(self, values: Values, time_limit: float = np.inf) -> Solution:
         parameters = self._program.parameter_vector(values)
-        q, b = (vector.ravel().tolist() for vector in self._vectors(parameters))
+        vectors = zip("Pqb", self._vectors(parameters), strict=True)
+        data = {name: vector.ravel().tolist() for name, vector in vectors if vector.size}
         seconds = 0.0
         status: Status = "failed"
         x = np.empty(0)
         for index in range(len(_CLARABEL_ATTEMPTS)):
             solver = self._attempt(index)
-            solver.update(q=q, b=b, settings=_settings(index, time_limit - seconds))
+            solver.update(**data, settings=_settings(index, time_limit - seconds))
             began = time.perf_counter()
             result = solver.solve()
             seconds += time.perf_counter() - began
@@ -122,9 +126,11 @@ class ConeSolver(_Solver):
 
     def _attempt(self, index: int) -> Any:
         if index not in self._attempts:
-            q, b = (vector.ravel() for vector in self._vectors(self._typical))
+            curvature, q, b = (vector.ravel() for vector in self._vectors(self._typical))
+            p = self._p_pattern.copy()
+            p.data = curvature
             settings = _settings(index, np.inf)
-            solver = clarabel.DefaultSolver(self._p, q, self._a, b, self._cones, settings)
+            solver = clarabel.DefaultSolver(p, q, self._a, b, self._cones, settings)
             self._attempts[index] = solver
         return self._attempts[index]
 
@@ -149,10 +155,28 @@ def _standard_form(cone: Cone) -> Expression:
     return ca.horzcat(*map(ca.vec, rows)).T
 
 
-class LocalSolver(_Solver):
-    """IPOPT, which finds a local optimum."""
+class _Deadline(ca.Callback):
+    """Stops IPOPT, whose own time limit is fixed when it is built."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self) -> None:
+        super().__init__()
+        self.at = np.inf
+        self.construct("deadline", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        return [int(time.monotonic() > self.at)]
+
+
+class LocalSolver(_Solver):
+    """IPOPT, which finds a local optimum. Only a `timed` one heeds a time limit, at some cost."""
+
+    def __init__(self, program: Program, timed: bool = False) -> None:
         super().__init__(program)
         zeros = stack([*program.zeros, *(_room(cone) for cone in program.cones if cone.tight)])
         rooms = [_room(cone) for cone in program.cones if not cone.tight]
@@ -173,9 +197,14 @@ class LocalSolver(_Solver):
             "mu_strategy": "adaptive",
             "bound_relax_factor": 1e-10,
         }
-        self._solver = ca.nlpsol("opf", "ipopt", problem, {"ipopt": options, "print_time": False})
+        self._deadline = _Deadline()
+        extras = {"iteration_callback": self._deadline} if timed else {}
+        self._solver = ca.nlpsol(
+            "opf", "ipopt", problem, {"ipopt": options, "print_time": False, **extras}
+        )
 
-    def solve(self, values: Values) -> Solution:
+    def solve(self, values: Values, time_limit: float = np.inf) -> Solution:
+        self._deadline.at = time.monotonic() + time_limit
         parameters = self._program.parameter_vector(values)
         lower, upper = self._bounds(parameters)
         start = np.concatenate(self._program.starts)

@@ -42,7 +42,7 @@ class Storage:
 
         self.soc = program.variable(count, self.value("soc_min"), self.value("soc_max"))
         first = ca.DM(self.value("soc").reshape(-1, 1))
-        before = ca.horzcat(first, self.soc[:, : program.steps - 1]) if count else self.soc
+        before = ca.horzcat(first, self.soc)[:, : program.steps] if count else self.soc
         program.equal(self.soc, before - scaled(hours / self.value("energy"), self.p + self.loss))
         if hold and count:
             program.at_most(first, self.soc[:, program.steps - 1])
