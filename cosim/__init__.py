@@ -8,6 +8,8 @@ from typing import Any
 
 # Imported on first use, so that `cosim --help` and input errors need no solver or engine.
 _HOMES = {
+    "DeviceState": "cosim.dispatch.custom",
+    "State": "cosim.dispatch.custom",
     "InputError": "cosim.errors",
     "RunError": "cosim.errors",
     "Run": "cosim.results.folder",

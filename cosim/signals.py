@@ -74,6 +74,7 @@ class Outcome:
     head_q_kvar: float
     curtailed_kw: float
     loading_pu: float | None = None  # the highest current over its rating, with thermal limits
+    most_loaded: str = ""  # the conductor behind `loading_pu`
     settings: Mapping[str, float] = field(default_factory=dict)
     tap_operations: int = 0
     capacitor_operations: int = 0

@@ -19,7 +19,11 @@ class Flow:
 
 
 class Engine(Protocol):
-    """Built from a `Case`. A flow that does not converge raises `RunError`."""
+    """Built from a `Case`. A flow that does not converge raises `RunError`.
+
+    An engine may also have `positions()`, the steps of all controlled taps and capacitors, and
+    `warnings`.
+    """
 
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
         """Hold these multipliers (per load) and injections (per terminal) for one step."""
