@@ -60,7 +60,9 @@ class Case:
             return self.opendss.switch_settings(element, closed)
         from cosim.network.gridlabd.read import switch_settings
 
-        return switch_settings(self.scenario.feeder.path, element, closed)
+        return switch_settings(
+            self.scenario.feeder.path, element, closed, self.scenario.plant.solver
+        )
 
     def load_indices(self, names: Iterable[str] | None) -> Ints:
         """The loads with these names or patterns, with or without their class; None for all."""
@@ -92,8 +94,11 @@ class Case:
     def _read_gridlabd(self, settings: Mapping[str, float]) -> Feeder:
         from cosim.network.gridlabd.read import read_feeder
 
-        section, solver = self.scenario.feeder, self.scenario.plant.solver
-        return read_feeder(section.path, section.load_model, settings or None, solver)
+        section, plant = self.scenario.feeder, self.scenario.plant
+        timeout = plant.timeout.total_seconds()
+        return read_feeder(
+            section.path, section.load_model, settings or None, plant.solver, timeout
+        )
 
     def _read_profiles(self, own: Sequence[OwnInverter]) -> Profiles:
         section, loads = self.scenario.profiles, list(self.feeder.loads)

@@ -2,8 +2,12 @@
 
 import numpy as np
 
-from cosim.network.feeder import LoadPorts
+from cosim.errors import RunError
+from cosim.network.feeder import Feeder, LoadPorts
 from cosim.network.loads import port_power
+
+NOISE_PU = 1e-7  # what rounding alone can keep moving, in a system without a ground
+JUMP_TOLERANCE_PU = 1e-3
 
 _BESIDE = 1e-9
 
@@ -13,3 +17,30 @@ def has_jumps(ports: LoadPorts) -> bool:
     edges = (ports.edges[:, 1:] * ports.v_nominal[:, None]).T
     below, above = (port_power(ports, edges * (1 + side))[0] for side in (-_BESIDE, _BESIDE))
     return bool((np.abs(above - below) > 1e-5 * np.abs(above))[edges > 0].any())
+
+
+class Unsettled:
+    """The plants' rule for a power flow that keeps moving by some residual per iteration."""
+
+    def __init__(self, engine: str) -> None:
+        self._engine, self._worst_pu = engine, 0.0
+
+    def accept(self, feeder: Feeder, residual_pu: float) -> None:
+        """Pass rounding noise, note a small flip across a jump, and refuse all else."""
+        if residual_pu <= NOISE_PU:
+            return
+        if not (residual_pu <= JUMP_TOLERANCE_PU and has_jumps(feeder.load_ports)):
+            raise RunError(
+                f"{self._engine} did not converge on {feeder.name}: its voltages still move by"
+                f" {residual_pu:.1g} p.u. The load or generation may be more than it can carry."
+            )
+        self._worst_pu = max(self._worst_pu, residual_pu)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if not self._worst_pu:
+            return ()
+        return (
+            f"In some steps a load sat on a jump in its voltage law, where {self._engine} finds no"
+            f" solution; the voltages of those steps are good to {self._worst_pu:.1g} p.u.",
+        )

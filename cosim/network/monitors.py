@@ -18,10 +18,12 @@ _NEUTRAL_PU = 0.1
 _OFF_CENTRE_SHARE = 0.3  # zero-sequence voltage, as at a corner-grounded or high-leg delta
 
 
-def energised_nodes(size: int, branches: Sequence[Branch], sources: Sequence[Source]) -> Bools:
-    """The nodes that have any path to a source, if only by induction."""
+def energised_nodes(
+    size: int, branches: Sequence[Branch], sources: Sequence[Source], load_ports: Ints
+) -> Bools:
+    """The nodes that have any path to a source, if only by induction or through a load."""
     links = [branch.nodes.ravel()[np.argwhere(branch.y)] for branch in branches]
-    return _fed(size, links, sources)
+    return _fed(size, [*links, load_ports], sources)
 
 
 def find_monitors(

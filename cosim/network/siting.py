@@ -28,6 +28,7 @@ def choose_sites(feeder: Feeder, usable: Bools, count: int) -> list[Site]:
     """
     monitors = _on_main_level(feeder, np.flatnonzero(usable))
     buses = np.array([feeder.monitors.names[index].partition(".")[0] for index in monitors])
+    bus_of = np.unique(buses, return_inverse=True)[1]
     flow = PowerFlow(feeder, feeder.monitors.nodes[monitors])
     load, injection = np.ones((1, len(feeder.loads))), np.zeros((1, len(monitors)), complex)
     voltages = flow.solve(load, injection)
@@ -40,7 +41,8 @@ def choose_sites(feeder: Feeder, usable: Bools, count: int) -> list[Site]:
         gradient = 2 * (factor.conj().T @ (factor @ voltages.T)).T
         prices = flow.power_prices(voltages, flow.adjoint(load, injection, voltages, gradient))
         worth = -prices[0, -len(monitors) :].real
-        here = buses == buses[np.where(free, worth, -np.inf).argmax()]
+        worth = np.bincount(bus_of, worth)[bus_of]  # summed over phases, which favours the trunk
+        here = bus_of == bus_of[np.where(free, worth, -np.inf).argmax()]
         free &= ~here
         try:
             # A tenth of the power shows how stiff the bus is, without overloading it.

@@ -53,8 +53,11 @@ class Sweep:
         left = source - self._matrix.astype(np.clongdouble) @ unloaded
         self._unloaded = self._last = unloaded + self._sweep(left.astype(complex))
 
-    def solve(self, load: Floats, injection: Complexes) -> Complexes:
-        """Node voltages under multipliers per load and power injected per port."""
+    def solve(self, load: Floats, injection: Complexes) -> tuple[Complexes, float]:
+        """Node voltages under multipliers per load and power injected per port.
+
+        With them comes how far they moved in the last sweep: the caller judges convergence.
+        """
         loads, v = self.feeder.load_ports, self._last
         multiplier = load[loads.load]
         for _ in range(_MOST_SWEEPS):
@@ -63,15 +66,12 @@ class Sweep:
             power = np.concatenate([drawn, -injection])
             current = self._nominal * across - (power / across).conj()
             before, v = v, self._unloaded + self._sweep(self._into_nodes @ current)
-            if np.abs(v - before).max() < _TOLERANCE_PU:
+            if (residual := float(np.abs(v - before).max())) < _TOLERANCE_PU:
                 self._last = v
-                voltages = np.zeros(len(self.feeder.nodes), complex)
-                voltages[self._order] = v
-                return voltages
-        raise RunError(
-            f"the sweep did not converge on {self.feeder.name}: its load or generation may be"
-            " more than it can carry"
-        )
+                break
+        voltages = np.zeros(len(self.feeder.nodes), complex)
+        voltages[self._order] = v
+        return voltages, residual
 
     def _sweep(self, injected: Complexes) -> Complexes:
         return self._forward.solve(self._impedance @ self._backward.solve(injected))

@@ -77,9 +77,9 @@ def _native_engine(case: Case) -> tuple[str, Engine]:
         from cosim.plants.opendss import OpendssEngine
 
         return "opendss", OpendssEngine(case)
-    from cosim.plants.gridlabd import GridlabdEngine
+    from cosim.plants.gridlabd import open_gridlabd
 
-    return "gridlabd", GridlabdEngine(case)
+    return "gridlabd", open_gridlabd(case)
 
 
 def _errors(

@@ -9,15 +9,15 @@ from cosim.arrays import Floats, Ints
 from cosim.case import Case
 from cosim.errors import InputError, RunError
 from cosim.network.feeder import BASE_KVA, GROUND
-from cosim.network.jumps import has_jumps
-from cosim.network.opendss.circuit import NOISE_PU
+from cosim.network.jumps import Unsettled
 from cosim.network.opendss.session import Element, LoadBatch
 from cosim.network.opendss.settings import Settings
 from cosim.plants.engine import Flow
 
-# A step whose loads flip across a jump in their law stands if no voltage moves by more.
-JUMP_TOLERANCE_PU = 1e-3
-
+_HUNTING = (
+    "In some steps the regulators and capacitors kept hunting; each such step ends with them as"
+    " they stood after 200 rounds."
+)
 _FIXED_KVAR_MODELS = (6, 7)
 
 
@@ -32,8 +32,7 @@ class OpendssEngine:
         self._circuit = circuit = case.opendss.open_circuit()
         self._session = session = circuit.session
         self._settings = Settings(circuit)
-        self._notes: dict[str, str] = {}
-        self._worst_pu = 0.0
+        self._unsettled, self._hunted = Unsettled("OpenDSS"), False
         self._added = 0
 
         index = {load.name: place for place, load in enumerate(feeder.loads)}
@@ -41,6 +40,8 @@ class OpendssEngine:
         self._owner = np.array([index[load.name] for load in loads], np.int64)
         self._kw, self._kvar = (np.array([e.number(n) for e in loads]) for n in ("kw", "kvar"))
         self._kvar_scales = np.array([e.integer("model") not in _FIXED_KVAR_MODELS for e in loads])
+        self._variable = np.array([feeder.loads[at].follows == "load" for at in self._owner], bool)
+        self._multipliers = np.ones(len(loads))
         self._loads = LoadBatch(session, loads)
         self._growth = circuit.growth()
 
@@ -56,23 +57,22 @@ class OpendssEngine:
         circuit.renumber()
         self._sources = session.elements("vsource")
         if case.scenario.feeder.controls == "active":
-            self._settings.watch_controls()
-            session.run("set controlmode=static")
+            self._settings.release_controls()
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Each way in which some step so far was not solved cleanly."""
-        return tuple(self._notes.values())
+        return self._unsettled.warnings + ((_HUNTING,) if self._hunted else ())
 
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
-        own = load[self._owner]
-        self._loads.set(self._kw * own, self._kvar * np.where(self._kvar_scales, own, 1))
+        self._scale_loads(load[self._owner])
         self._terminals.set(-p_kw / self._growth, -q_kvar / self._growth)
         self._scale_generators(load)
         try:
-            self._judge(self._circuit.converge())
+            self._unsettled.accept(self._feeder, self._circuit.converge())
         except DSSException as error:
             raise RunError(f"OpenDSS failed: {' '.join(error.args[1].split())}") from None
+        self._hunted |= not self._circuit.controls_settled
         head = -sum(source.kva().sum() for source in self._sources)
         losses_kw = float(self._session.circuit.Losses[0]) / 1e3
         return Flow(self._circuit.voltages(), losses_kw, float(head.real), float(head.imag))
@@ -93,24 +93,18 @@ class OpendssEngine:
     def close(self) -> None:
         self._circuit.close()
 
-    def _judge(self, residual_pu: float) -> None:
-        if not self._circuit.controls_settled:
-            self._notes["controls"] = (
-                "In some steps the regulators and capacitors kept hunting; each such step ends"
-                " with them as they stood after 200 rounds."
-            )
-        if residual_pu <= NOISE_PU:
-            return
-        if residual_pu > JUMP_TOLERANCE_PU or not has_jumps(self._feeder.load_ports):
-            raise RunError(
-                f"OpenDSS did not converge on {self._feeder.name}: its voltages still move by"
-                f" {residual_pu:.1g} p.u. The load or generation may be more than it can carry."
-            )
-        self._worst_pu = max(residual_pu, self._worst_pu)
-        self._notes["jump"] = (
-            "In some steps a load sat on a jump in its voltage law, where OpenDSS has no solution;"
-            f" the voltages of those steps are good to {self._worst_pu:.1g} p.u."
-        )
+    def _scale_loads(self, multipliers: Floats) -> None:
+        """By the engine's own multiplier where that says it all, or else load by load."""
+        common = multipliers[self._variable][:1].sum()
+        if (multipliers == np.where(self._variable, common, 1)).all():
+            multipliers = np.ones_like(multipliers)
+        else:
+            common = 1.0
+        self._session.solution.LoadMult = common
+        if (multipliers != self._multipliers).any():
+            kvar = self._kvar * np.where(self._kvar_scales, multipliers, 1)
+            self._loads.set(self._kw * multipliers, kvar)
+            self._multipliers = multipliers
 
     def _scale_generators(self, load: Floats) -> None:
         """A generator or inverter stays as it is; a companion load adds what scaling changes."""

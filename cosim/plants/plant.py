@@ -24,9 +24,9 @@ def open_engine(case: Case, name: str | None = None) -> Engine:
 
         return OpendssEngine(case)
     if name == "gridlabd":
-        from cosim.plants.gridlabd import GridlabdEngine
+        from cosim.plants.gridlabd import open_gridlabd
 
-        engine = GridlabdEngine(case)
+        engine = open_gridlabd(case)
     elif name == "sweep":
         from cosim.plants.sweep import SweepEngine
 
@@ -65,7 +65,8 @@ class Plant:
             idle, load = self.idle(), self._conditions(1)[0]
             self._readings = {"load": self.engine.solve(load, idle.p_kw, idle.q_kvar, 0).load}
         readings = dict(self._readings)
-        if (scaled := self._load_scale != 1).any():
+        scaled = self._load_scale != 1
+        if scaled.any() and self.case.scenario.forecast.method == "perfect":
             measured = readings.get("load")
             rest = np.nan if measured is None else measured
             readings["load"] = np.where(scaled & np.isnan(rest), self._conditions(1)[0], rest)

@@ -6,6 +6,7 @@ from cosim.arrays import Floats
 from cosim.case import Case
 from cosim.errors import InputError
 from cosim.network.feeder import BASE_KVA
+from cosim.network.jumps import Unsettled
 from cosim.network.quantities import head_power, losses
 from cosim.network.sweep import Sweep
 from cosim.plants.engine import Flow
@@ -16,10 +17,16 @@ class SweepEngine:
         self._case = case
         self._settings: dict[str, float] = {}
         self._sweep = self._prepare({})
+        self._unsettled = Unsettled("the sweep")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._unsettled.warnings
 
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
         feeder = self._sweep.feeder
-        voltages = self._sweep.solve(load, (p_kw + 1j * q_kvar) / BASE_KVA)
+        voltages, residual_pu = self._sweep.solve(load, (p_kw + 1j * q_kvar) / BASE_KVA)
+        self._unsettled.accept(feeder, residual_pu)
         head = complex(head_power(feeder, voltages)) * BASE_KVA
         return Flow(voltages, float(losses(feeder, voltages)) * BASE_KVA, head.real, head.imag)
 

@@ -154,7 +154,7 @@ def _time(case: Case) -> str:
     if not case.opendss:
         from cosim.network.gridlabd.read import model_start
 
-        start = model_start(case.scenario.feeder.path)
+        start = model_start(case.scenario.feeder.path, case.scenario.plant.solver)
     return f'[time]\nstart = {(start or time.start).isoformat()}\nduration = "1h"\nstep = "1min"'
 
 

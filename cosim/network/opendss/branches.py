@@ -18,6 +18,7 @@ _KINDS: dict[str, Literal["line", "transformer", "capacitor", "reactor", "other"
     "fault": "other",
     "gictransformer": "other",
 }
+_STAND_IN_PERCENT = frozenset((700, 3500, 3000))
 # By OpenDSS's unit number: mi, kft, km, m, ft, in, cm, mm.
 _KM = dict(enumerate((1.609344, 0.3048, 1, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6), start=1))
 
@@ -42,6 +43,16 @@ def read_branch(circuit: Circuit, element: Element) -> Branch:
     return Branch(
         element.name, kind, nodes, y, element.integer("phases"), rating, length, in_losses
     )
+
+
+def replaced_reactances(circuit: Circuit) -> list[str]:
+    """Warnings for transformers whose XHL, XHT or XLT of zero OpenDSS has replaced."""
+    return [
+        f"{element.name} has a reactance of {max(found):.0f}%, which is what OpenDSS makes of a zero."
+        " Give it a small value instead, such as 0.001."
+        for element in circuit.session.elements("transformer")
+        if (found := _STAND_IN_PERCENT.intersection(element.numbers("xscarray").round(6)))
+    ]
 
 
 def read_sources(circuit: Circuit) -> tuple[Source, ...]:

@@ -10,6 +10,7 @@ from dss import DSSException
 from cosim.arrays import Complexes, Ints
 from cosim.errors import InputError
 from cosim.network.feeder import GROUND
+from cosim.network.jumps import JUMP_TOLERANCE_PU
 from cosim.network.opendss.bases import complete_bases
 from cosim.network.opendss.inverters import OwnInverter, take_inverters
 from cosim.network.opendss.script import compile_model
@@ -17,7 +18,6 @@ from cosim.network.opendss.session import Element, Session
 
 MAX_NODES = 200_000
 TOLERANCE_PU = 1e-9
-NOISE_PU = 1e-7  # what rounding alone can keep moving, in a system without a ground
 
 _ITERATIONS = 100
 _WHOLE_MATRIX = 2
@@ -55,6 +55,8 @@ class Circuit:
         self.warnings = compiled.warnings
         self.inverters: tuple[OwnInverter, ...] = ()
         try:
+            if not session.elements("vsource"):
+                raise InputError(f"{path} has no enabled Vsource. Enable one.")
             session.run("makebuslist")
             if (count := session.circuit.NumNodes) > MAX_NODES:
                 raise InputError(f"{path} has {count:,} nodes; the limit is {MAX_NODES:,}.")
@@ -68,7 +70,11 @@ class Circuit:
             self.nodes = tuple(name.lower() for name in session.circuit.AllNodeNames)
             self.base_kv = np.array([base_kv[name.rpartition(".")[0]] for name in self.nodes])
             self.renumber()
-            self.residual_pu = self.converge()
+            if self.converge() > JUMP_TOLERANCE_PU:
+                raise InputError(
+                    f"{path}: OpenDSS does not converge on this model at nominal load. Look for"
+                    " loads that are too large, or whose kV does not suit their bus."
+                )
         except DSSException as error:
             reason = " ".join(error.args[1].split())
             raise InputError(f"{path}: OpenDSS cannot solve this model: {reason}") from None

@@ -1,15 +1,12 @@
 """Finds and decodes the files of a model that was kept on another machine."""
 
-import codecs
-import re
 import unicodedata
 from pathlib import Path, PureWindowsPath
 
 from cosim.errors import InputError
+from cosim.scenario import text
 
 MAX_FILE_BYTES = 200_000_000
-
-_CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x1f]")
 
 
 def locate(written: str, folder: Path) -> Path | None:
@@ -46,38 +43,13 @@ def _fold(name: str) -> str:
 
 
 def read_bytes(path: Path) -> bytes:
-    try:
-        if not path.is_file():
-            raise InputError(f"{path} is not a file. Name the model's master .dss file.")
-        if (size := path.stat().st_size) > MAX_FILE_BYTES:
-            raise InputError(
-                f"{path} holds {size / 1e6:,.0f} MB; the limit for one file of a model is"
-                f" {MAX_FILE_BYTES / 1e6:.0f} MB."
-            )
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if not path.is_file():
+        raise InputError(f"{path} is not a file. Name the model's master .dss file.")
+    return text.read_bytes(path, MAX_FILE_BYTES)
 
 
 def read_lines(path: Path) -> list[str]:
-    """The lines of a text file in UTF-8, UTF-16, UTF-32 or a legacy code page."""
-    raw = read_bytes(path)
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Bytes that Windows-1252 leaves undefined keep their own code, so names stay distinct.
-        text = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1").translate(text)
-    text = text.replace("\0", "").replace("\x1a", "")  # padding, and the end-of-file mark of DOS
-    if len(_CONTROL_CHARACTER.findall(text, 0, 4096)) > 8:
-        raise InputError(f"{path} is not a text file. Name an OpenDSS script (.dss).")
-    text = text.replace("\ufeff", "").replace("\xa0", " ")
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    data = read_bytes(path)
+    if data.count(0) < len(data) / 1000:
+        data = data.replace(b"\0", b"")  # strays, as in EPRI's circuit 5
+    return text.decode(data, path).replace("\xa0", " ").split("\n")

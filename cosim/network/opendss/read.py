@@ -7,10 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.errors import InputError
 from cosim.network.feeder import Feeder
 from cosim.network.monitors import PLAUSIBLE_PU, energised_nodes, find_monitors
-from cosim.network.opendss.branches import read_branch, read_branches, read_sources
+from cosim.network.opendss.branches import (
+    read_branch,
+    read_branches,
+    read_sources,
+    replaced_reactances,
+)
 from cosim.network.opendss.circuit import Circuit
 from cosim.network.opendss.loads import read_loads
 from cosim.network.opendss.settings import Settings
@@ -40,12 +44,10 @@ class Model:
         self._unused: Circuit | None = circuit
         self.inverters, self.files = circuit.inverters, circuit.files
         self.load_multiplier = circuit.load_multiplier
-        warnings = list(circuit.warnings)
+        warnings = [*circuit.warnings, *replaced_reactances(circuit)]
         branches, sources = read_branches(circuit), read_sources(circuit)
-        if not sources:
-            raise InputError(f"{circuit.path} has no enabled Vsource. Enable one.")
         loads, load_ports = read_loads(circuit, warnings)
-        energised = energised_nodes(len(circuit.nodes), branches, sources)
+        energised = energised_nodes(len(circuit.nodes), branches, sources, load_ports.nodes)
         voltages = circuit.voltages()
         feeder = Feeder(
             name=circuit.session.circuit.Name,
@@ -72,7 +74,7 @@ class Model:
             warnings.append(
                 f"{len(dead)} nodes are not energised, such as {feeder.nodes[dead[0]]}."
             )
-        self.feeder = replace(feeder, warnings=tuple(warnings))
+        self.feeder = replace(feeder, warnings=_briefly(warnings))
 
     def open_circuit(self) -> Circuit:
         """A settled circuit for the caller alone. The first is the one that was read."""
@@ -100,8 +102,27 @@ class Model:
                 branches[element.name] = read_branch(self._settings.circuit, element)
         energised = self.feeder.energised
         if any(key.endswith(".closed") for key in settings):
-            energised = energised_nodes(len(energised), [*branches.values()], self.feeder.sources)
+            energised = energised_nodes(
+                len(energised),
+                [*branches.values()],
+                self.feeder.sources,
+                self.feeder.load_ports.nodes,
+            )
         return replace(self.feeder, branches=tuple(branches.values()), energised=energised)
+
+
+def _briefly(warnings: list[str]) -> tuple[str, ...]:
+    """One warning for all elements that it applies to alike."""
+    alike: dict[str, list[str]] = {}
+    for warning in dict.fromkeys(warnings):
+        name, _, rest = warning.partition(" ")
+        alike.setdefault(rest, []).append(name)
+    merged = []
+    for rest, (first, *others) in alike.items():
+        listed = ", ".join(name.rstrip(":,") for name in others[:5])
+        more = f" and {len(others) - 5:,} more" if len(others) > 5 else ""
+        merged.append(f"{first} {rest}" + (f" Likewise {listed}{more}." if others else ""))
+    return tuple(merged)
 
 
 def _coordinates(circuit: Circuit) -> dict[str, tuple[float, float]]:

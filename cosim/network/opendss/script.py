@@ -19,8 +19,10 @@ from cosim.network.opendss.session import Session, confined
 
 MAX_ELEMENTS = 500_000
 
+_MOST_WARNINGS = 20
 _DUPLICATE_ELEMENT = 266
 _PLAIN_EDIT = re.compile(r"(?:(new)|edit|more)\s|~\s", re.IGNORECASE)
+_NAMED_ELEMENT = re.compile(r"(?:edit|enable|disable)\s+(\w+\.[\w-]+)(?:\s|$)", re.IGNORECASE)
 _MAY_USE_FILES = re.compile(r"file|csv|sng|dbl|debug|userm|shaftm|dynad|act\w*\s*=")
 _FILE_PROPERTIES = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
 _LIBRARY_PROPERTIES = ("usermodel", "shaftmodel", "dynadll")
@@ -54,10 +56,6 @@ def compile_model(session: Session, master: Path, commands: Sequence[str] = ()) 
     return script.compiled
 
 
-class _Located(InputError):
-    """An error that already names its file and line."""
-
-
 class _Script:
     def __init__(self, session: Session, scratch: Path, folder: Path) -> None:
         self.session, self.scratch, self.folder = session, scratch, folder
@@ -72,7 +70,7 @@ class _Script:
         self._master_folder = folder
         self._place = ("", 0)
         self._elements = 0
-        self._skipped_last = False
+        self._skipped_last = self._failed = False
 
     def run_file(self, path: Path) -> None:
         if path.resolve() in self._open_files:
@@ -88,20 +86,30 @@ class _Script:
             self._place = (origin, number)
             try:
                 self._run(line)
-            except _Located:
-                raise
             except InputError as error:
-                raise _Located(f"{origin}, line {number}: {error}") from None
+                if self._failed:  # a file further in has named its own line
+                    raise
+                raise self._located(origin, number, str(error)) from None
             except DSSException as error:
                 reason = " ".join(error.args[1].split())
                 if error.args[0] != _DUPLICATE_ELEMENT:
-                    raise _Located(
-                        f"{origin}, line {number}: OpenDSS refuses `{line[:120]}`: {reason[:400]}"
-                    ) from None
+                    problem = f"OpenDSS refuses `{line[:120]}`: {reason[:400]}"
+                    if not self.session.dss.NumCircuits:
+                        problem += " Name the master file: the one with `New Circuit`."
+                    raise self._located(origin, number, problem) from None
                 self._warn(reason)
 
+    def _located(self, origin: str, number: int, problem: str) -> InputError:
+        self._failed = True
+        return InputError(f"{origin}, line {number}: {problem}")
+
     def _warn(self, text: str) -> None:
-        self.compiled.warnings.append(f"{Path(self._place[0]).name}, line {self._place[1]}: {text}")
+        if len(self.compiled.warnings) == _MOST_WARNINGS:
+            self.compiled.warnings.append("Further notes on the model's script are left out.")
+        elif len(self.compiled.warnings) < _MOST_WARNINGS:
+            self.compiled.warnings.append(
+                f"{Path(self._place[0]).name}, line {self._place[1]}: {text}"
+            )
 
     def _run(self, line: str) -> None:
         if plain := _PLAIN_EDIT.match(line):
@@ -118,18 +126,20 @@ class _Script:
         word = syntax.unquote(found[0][2])
         command = syntax.expand(word, self._commands)
         values = [self._value(each[2]) for each in found[1:]]
+        # A file name with spaces often comes without quotes.
+        names = [*values[:1], line[found[0].end() : found[-1].end()].strip()] if values else []
         self._skipped_last = False
         if command is None:
             hint = did_you_mean(word.lower(), self._commands)
             raise InputError(f"{word[:40]!r} is not an OpenDSS command.{hint}")
         if command in ("redirect", "compile"):
-            folder, path = self.folder, self._find(values, suffix=".dss")
+            folder, path = self.folder, self._find(names, suffix=".dss")
             self.run_file(path)
             self.folder = folder if command == "redirect" else path.parent
         elif command == "cd":
-            self._change_folder(" ".join(values))
+            self._change_folder(names[len(values) > 1] if values else ".")
         elif command in ("buscoords", "latlongcoords"):
-            self._read_coordinates(command, values)
+            self._read_coordinates(command, names)
         elif command == "set" or command in syntax.SOLVING:
             self._set(found[1:])
             if command != "set" and self.in_snapshot:
@@ -158,6 +168,12 @@ class _Script:
         if _MAY_USE_FILES.search(line.lower()):
             line = " ".join(map(self._confine, syntax.arguments(line)))
         self.session.run(line)
+        if (named := _NAMED_ELEMENT.match(line)) and not self.session.find(named[1]):
+            # OpenDSS passes over this without a word.
+            problem = f"`{line[:80]}` does nothing, as there is no {named[1]}."
+            if not self._open_files:
+                raise InputError(problem + " Correct the name.")
+            self._warn(problem)
 
     def _confine(self, argument: re.Match[str]) -> str:
         """The argument, reading from the scratch folder and writing nowhere."""
@@ -178,7 +194,8 @@ class _Script:
             and inner[0][1]
             and (kind := syntax.expand(inner[0][1], ("file", *_FILE_PROPERTIES)))
         ):
-            words = [self._value(each[2]) for each in inner if each is inner[0] or not each[1]]
+            end = max(each.end() for each in inner if each is inner[0] or not each[1])
+            words = [self._value(inner[0][2]), value[inner[0].start(2) : end]]
             rest = "".join(each[0] for each in inner[1:] if each[1])
             prefix = f"{argument[1]}=" if argument[1] else ""
             return f"{prefix}({kind}={self._copy(self._find(words), kind)}{rest})"
@@ -188,6 +205,8 @@ class _Script:
         for argument in found:
             option = syntax.expand(argument[1], self._options) if argument[1] else None
             value = self._value(argument[2]).lower()
+            if option is None and argument[2].startswith("'"):
+                return  # some authors start a comment this way
             if option is None:
                 self._warn(f"the option `{argument[0].strip()}` is unknown, and ignored.")
             elif option == "datapath":
@@ -216,17 +235,18 @@ class _Script:
             self.folder = folder
 
     def _find(self, words: Sequence[str], suffix: str = "") -> Path:
-        """The file named by the first word, or by all of them if its spaces are not quoted."""
+        """The first of these readings of a file name that exists."""
         if not words:
             raise InputError("the file name is missing.")
-        names = dict.fromkeys([words[0], " ".join(words), words[0] + suffix])
+        names = dict.fromkeys([*words, *(word + suffix for word in words)])
         for folder in dict.fromkeys([self.folder, self._master_folder]):
             for name in names:
                 path = files.locate(name, folder)
                 if path is not None and not path.is_dir():
                     return path
-        hint = did_you_mean(words[0], (entry.name for entry in self.folder.glob("*")))
-        raise InputError(f"the file {' '.join(words)!r} is missing from {self.folder}.{hint}")
+        name = words[0] if words[-1].startswith(tuple("\"'([{")) or "." in words[0] else words[-1]
+        hint = did_you_mean(name, (entry.name for entry in self.folder.glob("*")))
+        raise InputError(f"the file '{name}' is missing from {self.folder}.{hint}")
 
     def _copy(self, path: Path, kind: str) -> str:
         self.compiled.files.append(path)

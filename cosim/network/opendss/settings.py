@@ -24,15 +24,18 @@ class Settings:
         self.circuit = circuit
         self._settled: dict[str, float] = {}
 
-    def watch_controls(self) -> None:
-        """Report also what the circuit's own regulator and capacitor controls move."""
+    def release_controls(self) -> None:
+        """Let the regulator and capacitor controls act in every solve, and report their moves."""
         session = self.circuit.session
+        session.run("set controlmode=static")
         for control in session.elements("regcontrol"):
             name = control.text("transformer")
             found = (session.find(f"{kind}.{name}") for kind in _KINDS["tap"])
             if transformer := next(filter(None, found), session.find(name)):
                 self._watch(f"{transformer.name}.tap{control.integer('tapwinding')}")
         for control in session.elements("capcontrol"):
+            # No time passes between snapshots, so a dead time would never end.
+            control.edit(deadtime=0)
             name = control.text("capacitor").removeprefix("capacitor.")
             if capacitor := session.find(f"capacitor.{name}"):
                 for step in range(capacitor.integer("numsteps")):
