@@ -1,5 +1,6 @@
 """Where each node of a feeder lies in GridLAB-D, and loads of our own that hang there."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,8 @@ BASE_VA = BASE_KVA * 1e3
 # these angles, in degrees.
 PORT_ANGLES = {"AN": 0, "BN": -120, "CN": 120, "AB": 30, "BC": -90, "CA": 150}
 TRIPLEX_PORTS = ("1", "2", "12")
+
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,7 @@ class Layout:
 class PortLoads:
     """Load objects, one per bus, that draw a given power law at each of some ports."""
 
-    def __init__(self, layout: Layout, ports: Ints, prefix: str = "cosim_") -> None:
+    def __init__(self, layout: Layout, ports: Ints, prefix: str) -> None:
         self._prefix = prefix
         slots: dict[tuple[Bus, str], int] = {}
         rows, columns = [], []
@@ -88,11 +91,17 @@ class PortLoads:
         impedance = np.zeros_like(admittance)
         np.divide(self._volts**2, admittance.conj(), out=impedance, where=abs(admittance) > 1e-9)
         values = np.column_stack([power, current.conj() / self._volts * self._turn, impedance])
-        changed = np.argwhere(values != self._values).tolist()
-        self._values = values
+        moved = abs(values - self._values) > _ROUNDING * abs(values)
+        changed = np.argwhere(moved).tolist()
+        self._values[moved] = values[moved]
         kinds = ("constant_power", "constant_current", "constant_impedance")
+        # constant_power_A, as NR converges less well with constant_power_AN.
         return [
-            (self._name(bus), f"{kinds[kind]}_{port}", written(values[slot, kind]))
+            (
+                self._name(bus),
+                f"{kinds[kind]}_{port.removesuffix('N')}",
+                written(values[slot, kind]),
+            )
             for slot, kind in changed
             for bus, port in [self._slots[slot]]
         ]
@@ -107,15 +116,16 @@ class PortLoads:
                 "triplex_load" if bus.triplex else "load",
                 self._name(bus),
                 *lines.get(self._name(bus), ()),
-                parent=bus.item,
-                phases=bus.phases,
+                parent=f'"{bus.item}"' if " " in bus.item else bus.item,
+                phases=bus.phases.replace("D", ""),
                 nominal_voltage=bus.nominal_volts,
             )
             for bus in dict.fromkeys(bus for bus, _ in self._slots)
         )
 
     def _name(self, bus: Bus) -> str:
-        return f"{self._prefix}{next(iter(bus.nodes.values()))}"
+        plain = re.fullmatch(r"\w{1,48}", bus.item, re.ASCII)
+        return f"{self._prefix}_{bus.item}" if plain else f"{self._prefix}{min(bus.nodes.values())}"
 
 
 def _slot(layout: Layout, port: list[int]) -> tuple[Bus, str] | None:
@@ -140,3 +150,8 @@ def glm_object(kind: str, name: str, *lines: str, **properties: object) -> str:
     }
     body = [f"name {name}", *(f"{key} {value}" for key, value in values.items()), *lines]
     return f"object {kind} {{\n" + "".join(f"  {line};\n" for line in body) + "}\n"
+
+
+def constant_power(power: Complexes) -> Complexes:
+    """The laws of ports that draw this power at every voltage."""
+    return np.outer(power, [1, 0, 0])

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Complexes, Floats, Ints
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.network.feeder import GROUND, Load, LoadPorts
-from cosim.network.gridlabd.buses import BASE_VA, PORT_ANGLES, TRIPLEX_PORTS, Bus
+from cosim.network.gridlabd.buses import BASE_VA, PORT_ANGLES, TRIPLEX_PORTS, Bus, constant_power
 from cosim.network.gridlabd.grid import Grid, ordinal
 from cosim.network.gridlabd.session import PHASES, Property, number
 from cosim.network.gridlabd.snapshot import Item
@@ -54,8 +54,7 @@ class Demand:
     def law_under(self, load_model: str) -> Complexes:
         if load_model == "native":
             return self.law
-        power = drawn_power(self.law, self.nominal)
-        return np.column_stack([power, np.zeros((len(power), 2))])
+        return constant_power(drawn_power(self.law, self.nominal))
 
     def _nominal_magnitudes(self) -> Floats:
         places = self.grid.layout.places
@@ -94,8 +93,9 @@ class Metering:
     def __init__(self, grid: Grid, buses: Iterable[Bus]) -> None:
         wanted = set(buses)
         self.probes: list[Property] = []
+        self._links: list[int] = []
         nodes, signs = [], []
-        for link in grid.links:
+        for index, link in enumerate(grid.links):
             sides = (
                 (link.start, link.phases, "in", -1),
                 (link.end, link.end_phases(link.phases), "out", 1),
@@ -104,13 +104,15 @@ class Metering:
                 for phase in phases if bus in wanted else ():
                     letter = PHASES[ordinal(phase) - 1]
                     self.probes.append((link.item["name"], f"current_{side}_{letter}"))
+                    self._links.append(index)
                     nodes.append(bus.nodes[phase])
                     signs.append(sign * abs(grid.layout.volts[nodes[-1]]) / BASE_VA)
         shape = (len(grid.layout.names), len(nodes))
         self._sum = sparse.csr_array((signs, (nodes, range(len(nodes)))), shape=shape)
 
-    def delivered(self, probed: Complexes) -> Complexes:
-        return self._sum @ probed
+    def delivered(self, probed: Complexes, conducting: Bools) -> Complexes:
+        """FBS reports currents even in links that are open or dead; those are left out."""
+        return self._sum @ (probed * conducting[self._links])
 
 
 def drawn_power(law: Complexes, magnitude: Floats) -> Complexes:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.arrays import Complexes
+from cosim.arrays import Bools, Complexes
 from cosim.errors import InputError
 from cosim.network.gridlabd.buses import Bus, Layout
 from cosim.network.gridlabd.links import Link
@@ -106,12 +106,28 @@ class Grid:
 
     def assignments(self, state: Mapping[str, float]) -> list[Assignment]:
         """What moves the taps, capacitors and switches in `state` to their places."""
-        return [self.knobs[key].assignment(state[key]) for key in state if key in self.knobs]
+        moves = [self.knobs[key].assignment(state[key]) for key in state if key in self.knobs]
+        for link in self.links:
+            keys = [switch_key(link, phase) for phase in link.phases]
+            if link.kind in SWITCHES and keys[0] in state:
+                # Only `status` keeps FBS from solving the dead side at zero volts, and diverging.
+                closed = {state.get(key) for key in keys}
+                moves.append((link.item["name"], "status", "OPEN" if closed == {0} else "CLOSED"))
+        return moves
 
     def closed_phases(self, link: Link, state: Mapping[str, float]) -> list[str]:
         if link.kind not in SWITCHES and link.item["status"] == "OPEN":
             return []
         return [phase for phase in link.phases if state.get(switch_key(link, phase), 1)]
+
+    def conducting(self, state: Mapping[str, float], energised: Bools) -> Bools:
+        """Per link, whether it is closed and live on any phase."""
+        return np.array(
+            [
+                any(energised[link.start.nodes[phase]] for phase in self.closed_phases(link, state))
+                for link in self.links
+            ]
+        )
 
     def _link(self, item: Item) -> Link:
         kind, items = item["class"], self.snapshot.items

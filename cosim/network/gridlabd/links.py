@@ -18,8 +18,8 @@ IDEAL_PU = 1e-8
 
 _KM_PER_FOOT = 0.0003048
 _EYE = np.eye(3)
-_LINE_TO_LINE = _EYE - np.roll(_EYE, 1, axis=1)  # AB, BC and CA from A, B and C
-_NO_ZERO_SEQUENCE = _EYE - 1 / 3
+LINE_TO_LINE = _EYE - np.roll(_EYE, 1, axis=1)  # AB, BC and CA from A, B and C
+NO_ZERO_SEQUENCE = _EYE - 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +130,8 @@ def _regulator_gain(link: Link, taps: Floats) -> Floats:
     if link.connection == "WYE_WYE":
         return np.diag(gain)
     # Open delta: AB and BC are regulated, and the output has no zero sequence.
-    ab, bc = gain[:2, None] * _LINE_TO_LINE[:2]
-    return _NO_ZERO_SEQUENCE @ np.array([ab, np.zeros(3), -bc])
+    ab, bc = gain[:2, None] * LINE_TO_LINE[:2]
+    return NO_ZERO_SEQUENCE @ np.array([ab, np.zeros(3), -bc])
 
 
 def _core_admittance(rule: Item) -> complex:
@@ -145,9 +145,9 @@ def _transformer(link: Link, used: list[int], newton: bool) -> Complexes:
     base_ohms = rule["secondary_voltage"] ** 2 / (rule["power_rating"] * 1e3)
     if link.connection == "DELTA_GWYE":
         # The low-voltage side lags by 30 degrees.
-        gain = (_LINE_TO_LINE.T if link.ratio > 1 else _LINE_TO_LINE) / math.sqrt(3)
+        gain = (LINE_TO_LINE.T if link.ratio > 1 else LINE_TO_LINE) / math.sqrt(3)
     elif link.connection == "DELTA_DELTA" and not newton:  # NR takes it for wye-wye
-        gain = _NO_ZERO_SEQUENCE
+        gain = NO_ZERO_SEQUENCE
     elif link.connection in ("WYE_WYE", "SINGLE_PHASE", "DELTA_DELTA"):
         gain = _EYE
     else:
@@ -183,7 +183,7 @@ def capacitor_branch(name: str, item: Item, bus: Bus, on: list[str], volts: Floa
     siemens /= item["cap_nominal_voltage"] ** 2
     y = np.diag(siemens)
     if "D" in item["phases_connected"]:
-        y = _LINE_TO_LINE.T @ y @ _LINE_TO_LINE
+        y = LINE_TO_LINE.T @ y @ LINE_TO_LINE
     elif "D" in item["phases"] and siemens.any():  # a wye whose star point floats
         y = y - np.outer(siemens, siemens) / siemens.sum()
     used = [PHASES.index(phase) for phase in bus.nodes]

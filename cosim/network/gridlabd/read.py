@@ -1,5 +1,6 @@
 """A user's .glm as a `Feeder`, read back from GridLAB-D itself."""
 
+from collections import Counter
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
@@ -15,7 +16,7 @@ from cosim.network.gridlabd import demand
 from cosim.network.gridlabd.grid import Grid, ordinal
 from cosim.network.gridlabd.links import IDEAL_PU, capacitor_branch, link_branch
 from cosim.network.gridlabd.process import TIMEOUT_SECONDS, require_gridlabd
-from cosim.network.gridlabd.session import PHASES, number
+from cosim.network.gridlabd.session import PHASES, TICKER, number
 from cosim.network.gridlabd.snapshot import SWITCHES, Snapshot, take_snapshot
 
 _UNEXPLAINED_PU = 2e-5  # 20 VA; less is the solvers' own noise beside a switch
@@ -34,9 +35,11 @@ class Model:
         # Whatever the links deliver beyond the loads and capacitors that were read is measured.
         metering = demand.Metering(grid, grid.layout.buses)
         currents = np.array([number(snapshot.items[item][name]) for item, name in metering.probes])
-        left = metering.delivered(currents) - self.shunts(grid.settled) @ grid.voltages
+        energised = self.energised(grid.settled)
+        left = metering.delivered(currents, grid.conducting(grid.settled, energised))
+        left -= self.shunts(grid.settled) @ grid.voltages
         left -= demand.drawn_currents(steady.ports, steady.law, grid.voltages)
-        power = grid.voltages * left.conj()
+        power = grid.voltages * energised * left.conj()
         places = grid.layout.places
         odd = {places[node][0] for node in np.flatnonzero(abs(power) > _UNEXPLAINED_PU)}
         odd -= {*steady.unforeseen, *grid.swings}
@@ -63,6 +66,15 @@ class Model:
             *snapshot.warnings,
             *(f"{text} {listing(names)}." for text, names in named.items() if names),
         )
+
+    @property
+    def has_players(self) -> bool:
+        return any(item.get("parent") != TICKER for item in self.snapshot.of("player"))
+
+    @property
+    def start(self) -> datetime | None:
+        timed = self.demand.unforeseen or self.has_players
+        return datetime.fromisoformat(self.snapshot.start[:19]) if timed else None
 
     def feeder(self, load_model: str, settings: Mapping[str, float]) -> Feeder:
         grid, steady = self.grid, self.demand
@@ -130,6 +142,18 @@ class Model:
         graph = sparse.coo_array((np.ones(len(edges)), np.array(edges).T), (source + 1, source + 1))
         part = connected_components(graph, directed=False)[1]
         return part[:-1] == part[-1]
+
+    def check_radial(self, state: Mapping[str, float]) -> None:
+        """FBS cannot take a second supply to a bus, nor a supply against a link's direction."""
+        grid = self.grid
+        live = grid.conducting(state, self.energised(state))
+        feeds = Counter(link.end for link, on in zip(grid.links, live, strict=True) if on)
+        for bus, count in feeds.items():
+            if self.snapshot.solver == "FBS" and count + (bus in grid.swings) > 1:
+                raise InputError(
+                    f"{self.snapshot.path}: FBS needs a radial feeder, and with these switches"
+                    f' {count} links end at {bus.item}. Set plant.solver = "NR".'
+                )
 
     def shunts(self, state: Mapping[str, float]) -> sparse.csr_array:
         """The nodal admittance of the capacitors."""
@@ -200,10 +224,7 @@ def read_feeder(
 
 def model_start(path: Path, solver: str | None = None) -> datetime | None:
     """The start of the model's own clock, if anything in the model follows a clock."""
-    model = read_model(path, solver)
-    if not model.demand.unforeseen and not model.snapshot.staged.data:
-        return None
-    return datetime.fromisoformat(model.snapshot.start[:19])
+    return read_model(path, solver).start
 
 
 def switch_settings(

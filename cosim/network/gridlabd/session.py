@@ -1,8 +1,9 @@
 """One GridLAB-D simulation that is stepped from outside.
 
-A step of GridLAB-D converges the flow at the present time, then makes a single pass at its next
-event, however far off that is, and reports the time that was asked for. So a player puts events
-(ticks) at the times we stop at, and a flow is read one tick after its inputs were set.
+A step of GridLAB-D finishes a flow that it knows to be unsettled, then makes a single pass at its
+next event, however far off that is, and reports the time that was asked for. So a player puts
+events (ticks) at the times we stop at, and a flow is read two ticks after its inputs were set:
+the first notices them, and the second converges.
 """
 
 import shutil
@@ -21,12 +22,13 @@ Assignment = tuple[str, str, str]  # object, property, value
 Property = tuple[str, str]
 
 PHASES = "ABC"
+TICKER = "cosim_ticker"
 
 _SETTINGS = """\
 #set double_format=%+.17lg
 #set complex_format=%+.17lg%+.17lg%c
 #set complex_output_format=RECT
-#set iteration_limit=1000
+#set iteration_limit={passes}
 #set warn=0
 #set show_progress=0
 #set suppress_repeat_messages=0
@@ -37,7 +39,7 @@ module tape;
 #set powerflow::solver_method={solver}
 #set powerflow::line_limits=false
 #set powerflow::default_maximum_voltage_error={tolerance}
-#set powerflow::NR_iteration_limit=50
+#set powerflow::NR_iteration_limit=20
 clock {{
   {start}
   stoptime '2199-01-01 00:00:00';
@@ -46,7 +48,7 @@ class cosim_ticker {{
   double tick;
 }}
 object cosim_ticker {{
-  name cosim_ticker;
+  name {ticker};
   object player {{
     property tick;
     file cosim_ticks.csv;
@@ -74,7 +76,7 @@ class Session:
         self.close = worker.close
         self.now = 0  # seconds since the start
         self._period = period
-        self._ticks = sorted({offset % period for offset in (-2, -1, 0, 1, 2)})
+        self._ticks = sorted({offset % period for offset in range(-2, 5)})
         worker.aliases = {name: str(path) for name, path in staged.origins.items()}
         for name, text in staged.texts.items():
             (worker.folder / name).write_text(text, encoding="utf-8")
@@ -82,6 +84,8 @@ class Session:
             shutil.copyfile(path, worker.folder / name)
         settings = _SETTINGS.format(
             solver=solver,
+            ticker=TICKER,
+            passes=1000 if solver == "FBS" else 100,  # a pass of NR is a whole solution
             tolerance=_TOLERANCE_PU[solver],
             start=f"starttime '{start:%Y-%m-%d %H:%M:%S}';" if start else "",
         )
@@ -100,7 +104,7 @@ class Session:
     def solve(self, assignments: Sequence[Assignment], at: int = 0, until: int = 0) -> list[str]:
         """Set these at the time `at` (or now, if that has passed), hold them, and read the flow."""
         arrive = self._hop(at) if at > self.now else []
-        hold = self._hop(max(until, self.now + 1))
+        hold = [*self._hop(self.now + 1), *self._hop(max(until, self.now + 1))]
         return self.worker.call(*arrive, ["set", assignments], *hold, ["watched"])
 
     def _hop(self, time: int) -> list[Any]:

@@ -20,7 +20,8 @@ DRIVEN = "cosim_driven"  # the group of objects that a schedule or another objec
 _COMMENT = re.compile(r'("[^"\n]*")|//.*')
 _TOKEN = re.compile(r'^[ \t]*#.*|\$\{[^}\n]*\}|"[^"\n]*"|[{};]', re.MULTILINE)
 _MACRO = re.compile(r"\s*#\s*(\w*)\s*(.*?)[\s;]*")
-_OBJECT = re.compile(r"\bobject\s+(?:\w+\.)?(\w+)")
+_OBJECT = re.compile(r"\bobject\s+(?:\w+\.)?(\w+)(?::([\d.]+))?")
+_NODE_CLASS = re.compile(r"(triplex_)?(node|meter|load)|substation")
 _OUTPUT_CLASS = re.compile(
     r"\w*(recorder|dump|assert|collector|collector_writer|_msg)|histogram|database"
 )
@@ -55,6 +56,7 @@ class _Block:
     start: int
     kind: str | None  # an object's class
     dropped: bool
+    spare_name: str | None  # for a node without one: our loads need a name to hang on
     name: str | None = None
     parent: str | None = None
     driven: bool = False
@@ -80,6 +82,7 @@ class _Stager:
         self.variables: dict[str, str] = {}
         self.branches: list[bool | None] = []  # whether each open #if is taken; None if unknown
         self.including: list[Path] = []
+        self.nodes = 0
 
     def add(self, path: Path) -> str:
         """Stage one GLM file and all that it names, and return its scratch name."""
@@ -120,6 +123,8 @@ class _Stager:
                     )
                     start, just_dropped = token.end(), True
                     continue
+                if block.name is None and block.spare_name:
+                    edits.append((token.start(), token.start(), f" name {block.spare_name}; "))
                 if block.driven:
                     edits.append((token.start(), token.start(), f" groupid {DRIVEN}; "))
             elif mark == ";":
@@ -149,7 +154,11 @@ class _Stager:
         dropped = bool(_OUTPUT_CLASS.fullmatch(word) if kind else word in _OUTSIDE_STATEMENTS)
         if dropped and not any(block.dropped for block in blocks):
             self.staged.left_out[word] += 1
-        return _Block(start, kind, dropped)
+        spare_name = None
+        if found and _NODE_CLASS.fullmatch(word) and "." not in (found[2] or ""):
+            self.nodes += 1
+            spare_name = f"{word}_{found[2] or f'no{self.nodes}'}"
+        return _Block(start, kind, dropped, spare_name)
 
     def _statement(self, written: str, block: _Block | None) -> str | None:
         """What replaces this statement and its semicolon, or None to keep it."""
