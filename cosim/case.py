@@ -18,6 +18,7 @@ from cosim.network.limits import Limits, feeder_limits
 from cosim.network.terminals import Buses
 from cosim.scenario.profiles import Profiles
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sizes import MAX_DEVICES
 
 if TYPE_CHECKING:
     from cosim.network.opendss.inverters import OwnInverter
@@ -149,6 +150,11 @@ def _place_devices(
     scenario: Scenario, feeder: Feeder, own: Sequence[OwnInverter]
 ) -> tuple[Fleet, list[str]]:
     """The fleet, and notes on it. Every wrong bus in the scenario is reported at once."""
+    if (count := len(own) + len(scenario.battery) + len(scenario.pv)) > MAX_DEVICES:
+        raise InputError(
+            f"{scenario.source}: with the model's own Storage and PVSystem there are {count:,}"
+            f' devices, and the limit is {MAX_DEVICES:,}. Set feeder.devices = "leave".'
+        )
     buses = Buses(feeder)
     placed: dict[str, list[dict[str, Any]]] = {"battery": [], "pv": []}
     problems = []

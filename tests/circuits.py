@@ -38,10 +38,12 @@ _LAW = "zipv=[.2 .3 .5 .6 .1 .3 .9] cvrwatts=.8 cvrvars=2.6"
 
 def _load_model(model):
     # The rated voltages put one load in each region of the law.
-    return "".join(
-        f"new load.m{index} bus1=b.{index % 3 + 1} phases=1 kv={kv} kw=90 kvar=40 model={model} {_LAW}\n"
-        for index, kv in enumerate((7.2, 6.3, 7.9, 16))
-    ) + (f"new load.d bus1=a conn=delta kv=12.47 kw=300 kvar=90 model={model} {_LAW}\n")
+    places = [
+        f"bus1=b.{n % 3 + 1} phases=1 kv={kv} kw=90 kvar=40"
+        for n, kv in enumerate((7.2, 6.3, 7.9, 16))
+    ]
+    places.append("bus1=a conn=delta kv=12.47 kw=300 kvar=90")
+    return "".join(f"new load.m{n} {at} model={model} {_LAW}\n" for n, at in enumerate(places))
 
 
 def _generators(kind):
@@ -196,7 +198,8 @@ class PlainOpendss:
         growth = 1.025 ** max(self.circuit.Solution.Year - 1, 0)
         self.dss(
             f"new load.added{self.circuit.Loads.Count} bus1={terminal} phases=1 kv={kv}"
-            f" kw={-p_kw / growth} kvar={-q_kvar / growth} status=fixed vminpu=.3 vmaxpu=3 vlowpu=.2"
+            f" kw={-p_kw / growth} kvar={-q_kvar / growth} status=fixed"
+            " vminpu=.3 vmaxpu=3 vlowpu=.2"
         )
 
     def solve(self, nodes, multiplier=1.0):

@@ -4,7 +4,6 @@ import numpy as np
 
 from cosim.errors import RunError
 from cosim.network.feeder import Feeder, LoadPorts
-from cosim.network.loads import port_power
 
 NOISE_PU = 1e-7  # what rounding alone can keep moving, in a system without a ground
 JUMP_TOLERANCE_PU = 1e-3
@@ -14,6 +13,8 @@ _BESIDE = 1e-9
 
 def has_jumps(ports: LoadPorts) -> bool:
     """Whether any does. The power flow may then have two solutions close together, or none."""
+    from cosim.network.loads import port_power  # loads numba, which most plants never need
+
     edges = (ports.edges[:, 1:] * ports.v_nominal[:, None]).T
     below, above = (port_power(ports, edges * (1 + side))[0] for side in (-_BESIDE, _BESIDE))
     return bool((np.abs(above - below) > 1e-5 * np.abs(above))[edges > 0].any())

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.arrays import Bools, Ints
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.network.feeder import BASE_KVA, Feeder
-from cosim.network.powerflow import NotConverged, PowerFlow
+from cosim.network.powerflow import PowerFlow
 from cosim.network.quantities import head_power, loss_factor
 
 _SHARE_OF_LOAD = 0.3  # all sites together, if each has three phases
 _MOST_RISE_PU = 0.02  # that one site may cause at its full output
+_CEILING_PU = 1.048  # that all sites together stay under, unless the feeder is there already
+_LEAST_HEADROOM_PU = 0.015
 _LEAST_SITE_KVA = 1.0
 
 
@@ -21,10 +23,11 @@ class Site:
     kva: float
 
 
-def choose_sites(feeder: Feeder, usable: Bools, count: int) -> list[Site]:
+def choose_sites(feeder: Feeder, usable: Bools, count: int) -> tuple[list[Site], Floats]:
     """Take the bus where power saves most losses, let it run, and look again.
 
     `usable` marks the monitors that may be chosen. Only the feeder's main voltage level is used.
+    With the sites come the usable monitors' voltages when all sites give their full output.
     """
     monitors = _on_main_level(feeder, np.flatnonzero(usable))
     buses = np.array([feeder.monitors.names[index].partition(".")[0] for index in monitors])
@@ -35,29 +38,34 @@ def choose_sites(feeder: Feeder, usable: Bools, count: int) -> list[Site]:
     per_terminal = _SHARE_OF_LOAD * abs(head_power(feeder, voltages[0])) / count / 3
     factor = loss_factor(feeder)
 
-    sites: list[Site] = []
+    def magnitudes(voltages: Complexes) -> Floats:
+        return np.abs(feeder.monitor_matrix @ voltages[0])[usable]
+
+    ceiling = max(magnitudes(voltages).max() + _LEAST_HEADROOM_PU, _CEILING_PU)
+    start, chosen = magnitudes(voltages), []
     free = np.ones(len(monitors), bool)
-    while free.any() and len(sites) < count:
+    while free.any() and len(chosen) < count:
         gradient = 2 * (factor.conj().T @ (factor @ voltages.T)).T
         prices = flow.power_prices(voltages, flow.adjoint(load, injection, voltages, gradient))
         worth = -prices[0, -len(monitors) :].real
         worth = np.bincount(bus_of, worth)[bus_of]  # summed over phases, which favours the trunk
         here = bus_of == bus_of[np.where(free, worth, -np.inf).argmax()]
         free &= ~here
-        try:
-            # A tenth of the power shows how stiff the bus is, without overloading it.
-            probe = flow.solve(load, injection + 0.1 * per_terminal * here, voltages)
-            rise = 10 * (
-                abs(feeder.monitor_matrix @ probe[0]) - abs(feeder.monitor_matrix @ voltages[0])
-            )
-            size = per_terminal * _MOST_RISE_PU / max(rise.max(), _MOST_RISE_PU)
-            voltages = flow.solve(load, injection + size * here, voltages)
-        except NotConverged:
-            continue
-        injection += size * here
-        kva = max(size * here.sum() * BASE_KVA, _LEAST_SITE_KVA)
-        sites.append(Site(str(buses[here][0]), float(f"{kva:.2g}")))
-    return sites
+        # A hundredth of the power shows how stiff the bus is, without overloading it.
+        probe = flow.solve(load, injection + 0.01 * per_terminal * here, voltages)
+        rise = 100 * (magnitudes(probe) - magnitudes(voltages)).max()
+        injection += here * per_terminal * _MOST_RISE_PU / max(rise, _MOST_RISE_PU)
+        voltages = flow.solve(load, injection, voltages)
+        chosen.append(here)
+
+    over = magnitudes(voltages) > ceiling
+    injection *= ((ceiling - start[over]) / (magnitudes(voltages) - start)[over]).min(initial=1)
+    sites = []
+    for here in chosen:
+        kva = float(f"{max(injection[0, here].real.sum() * BASE_KVA, _LEAST_SITE_KVA):.2g}")
+        injection[0, here] = kva / here.sum() / BASE_KVA
+        sites.append(Site(str(buses[here][0]), kva))
+    return sites, magnitudes(flow.solve(load, injection, voltages))
 
 
 def _on_main_level(feeder: Feeder, monitors: Ints) -> Ints:

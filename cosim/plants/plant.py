@@ -45,8 +45,9 @@ class Plant:
 
     def __init__(self, case: Case, engine: Engine | str | None = None) -> None:
         self.case = case
-        named = engine is None or isinstance(engine, str)
-        self.engine: Engine = open_engine(case, engine) if named else engine  # type: ignore
+        if engine is None or isinstance(engine, str):
+            engine = open_engine(case, engine)
+        self.engine = engine
         self.step = 0
         self._soc = case.fleet.battery_values("soc")
         self._in_service = np.ones(len(case.fleet.devices), bool)
@@ -106,7 +107,9 @@ class Plant:
         flow = self.engine.solve(load, p_kw, q_kvar, hours * 3600)
         moves = {key: abs(now - positions.get(key, now)) for key, now in self._positions().items()}
         settings = dict(self.engine.settings())
-        monitor_pu, loading_pu = self._limited(flow, settings)
+        monitor_pu = np.abs(self.case.feeder.monitor_matrix @ flow.voltages)
+        monitor_pu[~self._energised(settings)[self.case.feeder.monitors.nodes[:, 0]]] = np.nan
+        loading_pu, most_loaded = self._loading(flow, settings)
         sun_kw = fleet.envelope(solar[None], working).sun_kw[0]
         outcome = Outcome(
             step=self.step,
@@ -120,6 +123,7 @@ class Plant:
             head_q_kvar=flow.head_q_kvar,
             curtailed_kw=float(np.maximum(sun_kw - fleet.pv_kw(p_kw), 0).sum()),
             loading_pu=loading_pu,
+            most_loaded=most_loaded,
             settings=settings,
             tap_operations=_operations(moves, "tap"),
             capacitor_operations=_operations(moves, "step"),
@@ -190,23 +194,31 @@ class Plant:
     def _working(self, settings: Mapping[str, float]) -> Bools:
         """Per device: in service, and with voltage at every terminal."""
         fleet = self.case.fleet
-        dead = ~self.case.feeder_at(settings).energised[fleet.ports] & (fleet.ports != GROUND)
+        dead = ~self._energised(settings)[fleet.ports] & (fleet.ports != GROUND)
         return self._in_service & (dead.any(axis=1) @ fleet.membership == 0)
 
     def _positions(self) -> Mapping[str, float]:
         positions = getattr(self.engine, "positions", None)
         return positions() if positions else {}
 
-    def _limited(self, flow: Flow, settings: Mapping[str, float]) -> tuple[Floats, float | None]:
-        feeder, limits = self.case.feeder_at(settings), None
-        monitor_pu = np.abs(self.case.feeder.monitor_matrix @ flow.voltages)
-        monitor_pu[~feeder.energised[feeder.monitors.nodes[:, 0]]] = np.nan
-        if self.case.scenario.limits.thermal:
-            limits = self.case.limits_at(settings)
-        if limits is None or not len(limits.conductors):
-            return monitor_pu, None
-        return monitor_pu, float(limits.magnitudes(flow.voltages)[len(limits.monitors) :].max())
+    def _energised(self, settings: Mapping[str, float]) -> Bools:
+        switches = {key: value for key, value in settings.items() if _is(key, "closed")}
+        return self.case.feeder_at(switches).energised
+
+    def _loading(self, flow: Flow, settings: Mapping[str, float]) -> tuple[float | None, str]:
+        """The highest current over its rating, and where it flows."""
+        if not self.case.scenario.limits.thermal:
+            return None, ""
+        limits = self.case.limits_at(settings)
+        first = len(limits.monitors)
+        if not len(currents := limits.magnitudes(flow.voltages)[first:]):
+            return None, ""
+        return float(currents.max()), limits.names[first + currents.argmax()]
+
+
+def _is(key: str, field: str) -> bool:
+    return key.rpartition(".")[2].startswith(field)
 
 
 def _operations(moves: Mapping[str, float], field: str) -> int:
-    return round(sum(n for key, n in moves.items() if key.rpartition(".")[2].startswith(field)))
+    return round(sum(count for key, count in moves.items() if _is(key, field)))

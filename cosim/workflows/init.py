@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from cosim.network.siting import Site
 
 _USUAL_LIMITS_PU = (0.95, 1.05)
-_CLEARANCE_PU = 0.002
+_CLEARANCE_PU = 0.001
 _BATTERY_SHARE = 0.5  # of its site's PV rating
 _BATTERY_HOURS = 2
 
@@ -59,7 +59,7 @@ def init(
             f"{scenario.feeder.path}: no bus is near its base voltage. Check `Set VoltageBases`."
         )
     count = int(np.clip(round(math.log(len(set(buses)))), 1, 8))
-    sites = [] if case.fleet.batteries and case.fleet.pvs else choose_sites(feeder, usable, count)
+    sites, in_sun = choose_sites(feeder, usable, count)
     added = _new_devices(case, sites)
 
     warnings = list(dict.fromkeys([*case.warnings, *comparison.warnings]))
@@ -68,7 +68,7 @@ def init(
         _feeder(case, out),
         _time(case),
         _profiles(case),
-        _limits(voltages[usable], skip.tolist()),
+        _limits(voltages[usable], None if case.fleet.pvs else in_sun, skip.tolist()),
         _CONTROLLER,
         _devices(case, added),
     ]
@@ -172,11 +172,16 @@ def _profiles(case: Case) -> str:
     return "\n".join(lines)
 
 
-def _limits(voltages: Floats, skip: list[str]) -> str:
+def _limits(voltages: Floats, in_sun: Floats | None, skip: list[str]) -> str:
     low, high = float(voltages.min()), float(voltages.max())
+    lines = ["[limits]", f"# At nominal load and with no devices: {low:.3f} to {high:.3f} p.u."]
+    if in_sun is not None:
+        lines.append(
+            f"# With the PVs below in full sun: {in_sun.min():.3f} to {in_sun.max():.3f} p.u."
+        )
+        low, high = min(low, in_sun.min()), max(high, in_sun.max())
     v_min = min(_USUAL_LIMITS_PU[0], math.floor((low - _CLEARANCE_PU) * 200) / 200)
     v_max = max(_USUAL_LIMITS_PU[1], math.ceil((high + _CLEARANCE_PU) * 200) / 200)
-    lines = ["[limits]", f"# At nominal load and with no devices: {low:.3f} to {high:.3f} p.u."]
     if (v_min, v_max) != _USUAL_LIMITS_PU:
         lines.append("# The usual 0.95 to 1.05 is widened to hold that. Narrow it to ask for more.")
     return "\n".join(

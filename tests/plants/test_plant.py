@@ -143,6 +143,7 @@ def test_a_disabled_tie_can_be_closed(tmp_path):
     plant = Plant(case)
     radial = plant.apply(plant.idle())
     assert radial.loading_pu == pytest.approx(abs(400 + 150j) / 7.2 / 200, rel=0.02)
+    assert radial.most_loaded in ("line.l1 at src.1", "line.l2 at a.1")
     plant.switch("Line.Tie", True)
     meshed = plant.apply(plant.idle())
     truth = PlainOpendss(path, ["enable line.tie"]).solve(case.feeder.nodes)

@@ -48,8 +48,8 @@ def read_branch(circuit: Circuit, element: Element) -> Branch:
 def replaced_reactances(circuit: Circuit) -> list[str]:
     """Warnings for transformers whose XHL, XHT or XLT of zero OpenDSS has replaced."""
     return [
-        f"{element.name} has a reactance of {max(found):.0f}%, which is what OpenDSS makes of a zero."
-        " Give it a small value instead, such as 0.001."
+        f"{element.name} has a reactance of {max(found):.0f}%, which is what OpenDSS makes of a"
+        " zero. Give it a small value instead, such as 0.001."
         for element in circuit.session.elements("transformer")
         if (found := _STAND_IN_PERCENT.intersection(element.numbers("xscarray").round(6)))
     ]

@@ -22,6 +22,7 @@ TOLERANCE_PU = 1e-9
 _ITERATIONS = 100
 _WHOLE_MATRIX = 2
 _ADMITTANCE_LOADS = 2
+_POSITIVE_SEQUENCE = 1
 _PROTECTION = ("fuse", "recloser", "relay", "swtcontrol")
 _DISPATCHERS = (
     "invcontrol",
@@ -96,6 +97,11 @@ class Circuit:
             self.warnings.append(f"{control.name} acts in the first snapshot only.")
         for control in session.elements(*_DISPATCHERS, *_PROTECTION):
             control.active().Enabled = False
+        if session.circuit.Settings.CktModel == _POSITIVE_SEQUENCE:
+            session.run("set cktmodel=multiphase")  # or the engine would report powers times three
+            self.warnings.append(
+                "In this positive-sequence model all powers are those of one phase."
+            )
         self.load_multiplier = solution.LoadMult
         if self.load_multiplier != 1:
             self.warnings.append(

@@ -9,6 +9,11 @@ import numpy as np
 from cosim.network.opendss.session import Element, Session
 from cosim.network.opendss.shapes import shape_key
 
+_RATINGS = {
+    "storage": ("kva", "kwrated", "kwhrated", "%effcharge", "%effdischarge"),
+    "pvsystem": ("kva", "pmpp"),
+}
+
 
 @dataclass(frozen=True)
 class OwnInverter:
@@ -29,7 +34,12 @@ def conductor_pairs(element: Element) -> list[tuple[int, int]]:
 
 def take_inverters(session: Session, warnings: list[str]) -> tuple[OwnInverter, ...]:
     """Describe the inverters, then disable them and whatever controls them."""
-    elements = session.elements("storage", "pvsystem")
+    elements = []
+    for element in session.elements("storage", "pvsystem"):
+        if zeros := [name for name in _RATINGS[element.kind] if not element.number(name) > 0]:
+            warnings.append(f"{element.name} is left alone, as its {zeros[0]} is not above zero.")
+        else:
+            elements.append(element)
     taken = tuple(_describe(element, warnings) for element in elements)
     if elements:
         for control in session.elements("invcontrol", "expcontrol", "storagecontroller"):
@@ -53,7 +63,7 @@ def _describe(element: Element, warnings: list[str]) -> OwnInverter:
     ignored = [name for name in ("effcurve",) if element.text(name)]
     ignored += [name for name in ("kvarmax", "kvarmaxabs") if value(name) < value("kva")]
     if element.kind == "storage":
-        soc = float(np.clip(value("kwhstored") / (value("kwhrated") or np.inf), 0, 1))
+        soc = float(np.clip(value("kwhstored") / value("kwhrated"), 0, 1))
         ratings |= {
             "kw": value("kwrated"),
             "kwh": value("kwhrated"),
