@@ -68,7 +68,8 @@ class Link:
             helics.helicsFederateEnterExecutingMode(self._federate)
             self._executing = True
 
-        self.call(enter, f"{self._others(peer)} did not finish setting up")
+        silence = f"{self._others(peer)} did not finish setting up"
+        self.call(enter, silence, patience=limit.total_seconds())
 
     def submit(self, job: Callable[[], T]) -> "Future[T]":
         future: Future[T] = Future()

@@ -139,7 +139,6 @@ def _read_csv(path: Path, required: Sequence[str]) -> pd.DataFrame:
             dtype=dict.fromkeys(_TEXT_COLUMNS, str),
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
         ).dropna(how="all")
         missing = [name for name in required if name not in table]
         if missing:

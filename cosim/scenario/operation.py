@@ -113,7 +113,7 @@ class Federation(Section):
     port: int | None = Field(None, ge=1024, le=65000, description="the broker's; default any free")
     key: str | None = Field(None, pattern=r"^\w[\w.-]*$", description="the HELICS broker key")
     join_timeout: PositiveDuration = Field(timedelta(minutes=2), description="for all to join")
-    timeout: PositiveDuration = Field(timedelta(minutes=10), description="for a step, or set-up")
+    timeout: PositiveDuration = Field(timedelta(minutes=10), description="for one step")
 
     @model_validator(mode="after")
     def _one_is_ours(self) -> Self:

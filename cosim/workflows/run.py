@@ -104,6 +104,9 @@ def _close_folder(folder: Path, failure: Failure | None, log: str) -> int:
     from cosim.results.writer import close_run
 
     with suppress(OSError, InputError):  # the disk may be full, or gone
+        if failure and failure.kind == "input" and not (folder / layout.CHECKPOINT).exists():
+            layout.clear_run(folder)  # so that the mended scenario needs no --force
+            return 0
         if failure:
             stopped = failure.kind in ("interrupt", "stopped")
             close_run(folder, "interrupted" if stopped else "failed", failure.cause)
