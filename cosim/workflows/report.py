@@ -1,7 +1,9 @@
 """`cosim report`: runs or a balanced study as one HTML file, or as figures for a notebook."""
 
+import json
 import os
 import re
+import tomllib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -165,6 +167,11 @@ def _reading(folder: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
+        name = layout.NETWORK if isinstance(error, json.JSONDecodeError) else layout.SCENARIO
+        raise InputError(
+            f"{folder / name}: is damaged ({error}). Run the scenario again."
+        ) from None
     except (OSError, LookupError, TypeError, ValueError) as error:
         raise InputError(
             f"{folder}: its files are not as a run writes them ({type(error).__name__}: {error})."

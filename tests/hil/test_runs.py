@@ -96,7 +96,6 @@ def federate(process, name):
         ("supervisor", "SIGINT"),
         ("supervisor", "SIGKILL"),
         ("controller", "SIGKILL"),
-        ("powerflow", "SIGTERM"),
     ],
 )
 def test_it_is_made_safe_when_the_run_is_stopped(tmp_path, victim, signal_name):

@@ -152,7 +152,7 @@ def test_a_client_may_write_a_whole_model_back(step, port):
 def test_only_named_devices_are_served(tmp_path, port):
     with gateway_on(tmp_path, serving(port, '["PV1"]')), scanned(port) as only:
         assert only.common[0].SN.value == "pv1"
-        with pytest.raises(Exception, match="exception.* 11"), scanned(port, 2):
+        with pytest.raises(Exception, match=r"exception.* 11"), scanned(port, 2):
             pass
 
 

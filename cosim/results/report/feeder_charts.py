@@ -108,7 +108,7 @@ def _phase_paths(network: dict[str, Any]) -> dict[str, Ints]:
     """For each phase, indices of limited voltages that trace it from the source outwards."""
     limited, parent = network["limited"], network["buses"]["parent"]
     paths = {}
-    for phase in sorted(set(limited["phase"]), key=lambda name: (name != "secondary", name)):
+    for phase in sorted(set(limited["phase"]), key=lambda p: (p != "secondary", len(p), p)):
         members = [index for index, each in enumerate(limited["phase"]) if each == phase]
         at_bus = {limited["bus"][member]: place for place, member in enumerate(members)}
         above = [at_bus.get(parent[limited["bus"][member]], -1) for member in members]

@@ -97,7 +97,7 @@ def times_of(table: pd.DataFrame) -> Any:
 
 def axis(title: str = "", **more: Any) -> dict[str, Any]:
     return {
-        "title": {"text": title, "standoff": 8},
+        **({"title": {"text": title, "standoff": 8}} if title else {}),
         "gridcolor": FAINT,
         "linecolor": GREY,
         "zerolinecolor": "#cbd2d9",
@@ -118,7 +118,7 @@ def log_axis(title: str, traces: Sequence[Trace]) -> dict[str, Any]:
 def figure(traces: Sequence[Trace], height: int = 320, **layout: Any) -> Figure:
     shared = {
         "height": height,
-        "margin": {"l": 64, "r": 20, "t": 36, "b": 40},
+        "margin": {"l": 64, "r": 20, "t": 36, "b": 44},
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
         "paper_bgcolor": "white",
         "plot_bgcolor": "white",

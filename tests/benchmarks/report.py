@@ -1,0 +1,64 @@
+"""The size of a report, and the time and memory that writing it takes.
+
+python -m tests.benchmarks.report [--short]
+"""
+
+import argparse
+import shutil
+import statistics
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import cosim
+from tests.support import SHARED
+
+LARGE = SHARED / "feeders/opendss/8500-Node/Master.dss"
+
+
+def played(scenario, out, length):
+    """The method does not matter to the report, so the quickest that moves the devices is used."""
+    overrides = ["controller.method=local", f"controller.horizon={length}"]
+    return cosim.dispatch_once(scenario, out=out, overrides=overrides, report=False).path
+
+
+def measure(title, folder):
+    seconds = []
+    for _ in range(3):
+        began = time.perf_counter()
+        page = cosim.report(folder)
+        seconds.append(time.perf_counter() - began)
+    tracemalloc.start()
+    cosim.report(folder)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    size = page.stat().st_size
+    print(f"| {title} | {size / 1e6:.1f} | {statistics.median(seconds):.2f} | {peak / 1e6:.0f} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--short", action="store_true", help="the first row alone")
+    short = parser.parse_args().short
+    print(
+        "| Report of | File (MB) | Time to write (s) | Peak Python memory (MB) |\n|---|---|---|---|"
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        root = Path(scratch)
+        hour = played("ieee123", root / "hour", "1h")
+        measure("IEEE 123, 32 devices, 60 steps", hour)
+        if short:
+            return
+        measure("IEEE 123, 32 devices, 1,440 steps", played("ieee123", root / "day", "1d"))
+        if LARGE.exists():
+            cosim.init(LARGE, out=root / "large.toml")
+            measure("8500-node feeder, 60 steps", played(root / "large.toml", root / "large", "1h"))
+        for number in range(200):
+            unread = shutil.ignore_patterns("voltages", "setpoints.csv", "report.html")
+            shutil.copytree(hour, root / "sweep" / str(number), ignore=unread)
+        measure("200 runs of 60 steps, compared", root / "sweep")
+
+
+if __name__ == "__main__":
+    main()
