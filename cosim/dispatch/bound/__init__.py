@@ -1,0 +1,1 @@
+"""A Lagrangian lower bound on the global optimum of a dispatch problem."""

@@ -1,0 +1,86 @@
+"""The lower bound: the network's and the devices' least values at common prices, added up."""
+
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.dispatch.bound import inverters
+from cosim.dispatch.bound.network import Expansion, Network
+from cosim.dispatch.bound.saddle import TooDense
+from cosim.dispatch.bound.search import Trial, best_values
+from cosim.dispatch.bound.tangents import tangents
+from cosim.dispatch.evaluate import Evaluator
+from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Horizon, Plan, Problem
+from cosim.network.feeder import BASE_KVA
+from cosim.network.powerflow import NotConverged
+
+
+class LowerBound:
+    """Built once from a `Problem`, then asked for a bound each step. It keeps no state."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._evaluator = Evaluator(problem)
+        self._layout = inverters.layout(problem.fleet, self._evaluator.site_of)
+        self._network: Network | None = None
+        with suppress(TooDense):
+            self._network = Network(self._evaluator)
+
+    def compute(self, horizon: Horizon, plan: Plan) -> float | None:
+        """A value that no plan within the limits goes below, or None where none is proved.
+
+        The plan and its prices only say where to look: the nearer they are to optimal, the
+        tighter the bound. A plan outside the limits has no gap to speak of, and gets None.
+        """
+        if self._network is None or plan.violation.max(initial=0) > LIMIT_TOLERANCE_PU:
+            return None
+        if any(term.shape != "sum" and term.weight.min() < 0 for term in horizon.terms):
+            return None  # a concave term lies below its tangents
+        linear = tangents(self._evaluator, horizon, plan)
+        try:
+            expansion = self._network.expand(horizon, plan, linear)
+        except NotConverged:
+            return None
+        offer = inverters.offer(self._layout, horizon, plan, linear)
+        rest = linear.constant + offer.constant
+        attempt = partial(self._attempt, self._network, expansion, offer)
+        values = best_values(
+            attempt, _first_weight(expansion), plan.objective, rest, horizon.deadline
+        )
+        if values is None:
+            return None
+        bound = rest + float(values.sum())
+        return max(bound, 0.0) if _never_negative(horizon) else bound
+
+    def _attempt(
+        self, network: Network, e: Expansion, offer: inverters.Offer, settings: Floats
+    ) -> Trial:
+        """Each step's value under the search's settings, scaled to the network's typical sizes."""
+        weight, radius = settings.T
+        loss, drop = network.loss * e.loading, network.drop * e.loading
+        firmness = (0.03 + 0.15 * e.highest_price + 0.15 * np.minimum(weight, 1)) * loss / drop**2
+        weights = (weight * loss)[:, None] / (e.rating + 1e-12)
+
+        per_kw = e.unit[:, None] / BASE_KVA
+        price = e.price + 2 * weights * e.current / e.voltage
+        curvature = weights + np.maximum(e.curvature, 0)[:, None] * network.resistance
+        settled, devices = inverters.settle(
+            self._layout, offer, price.conj() * per_kw, 2 * curvature * per_kw / BASE_KVA
+        )
+        trial = network.minimum(e, firmness, radius, weights, settled.conj() / per_kw)
+        value = np.nan_to_num(devices + e.unit * trial.value, nan=-np.inf, neginf=-np.inf)
+        return Trial(value, e.unit[:, None] * trial.costs)
+
+
+def _first_weight(expansion: Expansion) -> Floats:
+    """Rounding needs more weight as prices rise, and so does a step that losses do not bend."""
+    return np.where(expansion.curvature > 0, 1e-3 * expansion.highest_price**2, 0.03)
+
+
+def _never_negative(horizon: Horizon) -> bool:
+    sizes = ("losses_kw", "phase_losses_kw", "throughput_kw")
+    return all(
+        (term.shape == "squares" or term.quantity in sizes) and term.weight.min() >= 0
+        for term in horizon.terms
+    )

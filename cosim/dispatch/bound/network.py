@@ -1,0 +1,212 @@
+"""The network's part of the Lagrangian: one quadratic per step, expanded about the plan."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from cosim import simd
+from cosim.arrays import Complexes, Floats
+from cosim.dispatch.bound import load_cuts, ports
+from cosim.dispatch.bound.saddle import Saddle, outer, whole
+from cosim.dispatch.bound.search import Trial
+from cosim.dispatch.bound.tangents import Tangents
+from cosim.dispatch.evaluate import Evaluator
+from cosim.dispatch.problem import Horizon, Plan
+from cosim.network.feeder import GROUND
+from cosim.network.loads import port_power
+from cosim.network.quantities import loss_factor
+
+_ROUNDING = 4 * np.finfo(float).eps  # of a node's current, against the sizes of its terms
+_FIRST_ROW = 5  # coefficients: a one, the four network quantities, the limit rows, the ports
+
+
+class Expansion(NamedTuple):
+    """A horizon's quadratics before the ports' terms. Each step has its own `unit` of cost."""
+
+    unit: Floats
+    constant: Floats
+    curvature: Floats  # the weight on losses, in effect: negative where they pay
+    highest_price: Floats
+    loading: Floats  # the ports' apparent power, against nominal
+    point: ports.Point
+    coefficients: Floats  # packed
+    rhs: Floats  # packed
+    # Per step and site:
+    voltage: Complexes
+    current: Complexes
+    price: Complexes  # a change ds of injected power is worth Re(price ds)
+    rating: Floats
+    reach: Floats  # |u| over the least it may be
+
+
+class Network:
+    """What stays the same until a tap or switch moves."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, problem = evaluator, evaluator.problem
+        feeder, laws = problem.feeder, problem.feeder.load_ports
+        self._incidence = across = evaluator.flow.incidence
+        self._live = np.diff(across.indptr) > 0
+        self._loads = len(laws.load)
+        on = sparse.diags_array(feeder.energised.astype(float))
+        self._admittance = sparse.csr_array(
+            on @ feeder.admittance @ on + sparse.diags_array((~feeder.energised).astype(float))
+        )
+        self._adjoint = sparse.csr_array(self._admittance.conj().T)
+        self._scatter = sparse.csr_array(across.T)
+        self._row_sizes = abs(self._admittance).sum(axis=1)
+
+        pairs = np.vstack([laws.nodes.reshape(-1, 2), evaluator.sites]).astype(np.int64)
+        watched = np.sort(feeder.monitors.nodes[problem.limits.monitors]).tolist()
+        row_of = {tuple(pair): row for row, pair in enumerate(watched)}
+        rows = np.array([row_of.get(tuple(pair), -1) for pair in np.sort(pairs).tolist()], np.int64)
+        self._covered = np.flatnonzero(rows >= 0)
+        self._rows = rows[self._covered]
+        self._row_scale = feeder.monitors.scale[problem.limits.monitors[self._rows]]
+
+        nominal = port_power(laws, laws.v_nominal)[0]
+        self._ports = ports.Ports(
+            np.where(np.append(feeder.energised, False)[pairs], pairs, GROUND),
+            _FIRST_ROW + len(problem.limits.names),
+            load_cuts.law_pieces(laws),
+            np.abs(nominal),
+            np.ones(self._loads),
+        )
+        self._saddle = self._pattern()
+        self._scratch = simd.empty(1, load_cuts.MOST_PIECES * load_cuts.PIECE_PLACES)
+        self._measure(nominal.conj() / laws.v_nominal**2)
+
+    def _pattern(self) -> Saddle:
+        problem, across = self._evaluator.problem, self._incidence
+        feeder, first, count = problem.feeder, self._ports.first, len(self._live)
+        source = feeder.stamp(feeder.sources)
+        factors = loss_factor(feeder), loss_factor(feeder, False)
+        quantities = [factor.conj().T @ factor for factor in factors]
+        quantities += [-(source + source.conj().T) / 2, (source - source.conj().T) / 2j]
+        w = [whole(matrix, 1 + index) for index, matrix in enumerate(quantities)]
+        w += [outer(problem.limits.matrix, _FIRST_ROW), outer(across, first)]
+        y = [outer(across, first + count), outer(across, first + 2 * count, 1j)]
+        d = [outer(across, first + 3 * count)]
+        return Saddle(len(feeder.nodes), w, [whole(self._admittance, 0), *y], d)
+
+    def _measure(self, nominal_admittance: Complexes) -> None:
+        """Typical sizes. They steer the choice of multipliers, and validity does not rest on them."""
+        problem, across = self._evaluator.problem, self._incidence
+        loads, sites = across[: self._loads], across[self._loads :]
+        loaded = self._admittance + loads.T @ sparse.diags_array(nominal_admittance) @ loads
+        solver, factor = splu(sparse.csc_array(loaded)), loss_factor(problem.feeder)
+        fleet = problem.fleet
+        kva = np.array([device.kva / len(device.terminals) for device in fleet.devices])[
+            fleet.owner
+        ]
+        ratings = self._evaluator.injection(kva, 0 * kva).real
+        sizes = np.r_[self._ports.sizes, ratings] * self._live
+        self._nominal_size = float(sizes.sum()) + 1e-30
+        weighted = sparse.diags_array(np.sqrt(sizes)) @ across
+
+        def squared_norm(output: sparse.sparray) -> float:
+            x = np.exp(1j * np.arange(len(sizes)) ** 2)
+            for _ in range(8):
+                x /= np.linalg.norm(x) + 1e-30
+                y = output @ solver.solve(weighted.T @ x)
+                x = weighted @ solver.solve(output.conj().T @ y, "H")
+            return float(np.linalg.norm(x))
+
+        # The most that rated currents can move the ports' voltages, and lose, per unit of power.
+        self.drop = np.sqrt(squared_norm(weighted)) + 1e-9
+        self.loss = max(squared_norm(factor), 1e-3 * self.drop)
+        probes = weighted.T @ np.exp(1j * np.arange(len(sizes) * 16).reshape(-1, 16) ** 2)
+        swings = np.linalg.norm(loads @ solver.solve(probes), axis=1)
+        self._ports.swings[:] = (
+            swings / (swings @ sizes[: self._loads] / self._nominal_size + 1e-30) + 1e-3
+        )
+        # The resistance that a site sees when the other sites can take up its current.
+        flows = factor @ solver.solve(sites.T.toarray().astype(complex))
+        mutual = flows.conj().T @ flows + 1e-9 * np.eye(len(ratings))
+        self.resistance = 1 / np.diag(np.linalg.inv(mutual)).real
+
+    def expand(self, horizon: Horizon, plan: Plan, tangents: Tangents) -> Expansion:
+        evaluator, loads, feeder = self._evaluator, self._loads, horizon.problem.feeder
+        load, injection = horizon.conditions.load, evaluator.injection(plan.p_kw, plan.q_kvar)
+        adjoint = evaluator.flow.adjoint(load, injection, plan.voltages, tangents.gradient, 1e-7)
+        # From here on, columns are steps.
+        v, adjoint = np.ascontiguousarray(plan.voltages.T), np.ascontiguousarray(adjoint.T)
+        u = self._incidence @ v
+        u[~self._live] = 1
+        pull = self._incidence @ adjoint
+        price = pull / u
+        highest = np.abs(price).max(axis=0, initial=0)
+        unit = np.abs(tangents.network).sum(axis=1) + highest
+        unit += 1e-6 * unit.max() + 1e-12
+
+        multipliers = load[:, feeder.load_ports.load] * self._live[:loads]
+        drawn, slopes = port_power(feeder.load_ports, np.abs(u[:loads].T))
+        drawn, slopes = multipliers * drawn, multipliers * slopes
+        current = (np.vstack([-drawn.T, injection.T * self._live[loads:, None]]) / u).conj()
+        residual = self._admittance @ v - self._scatter @ current
+        residual -= (feeder.source_current * feeder.energised)[:, None]
+        folded = self._scatter[:, :loads] @ (drawn.T * pull[:loads] / np.abs(u[:loads]) ** 2)
+        linear = (tangents.gradient.T - self._adjoint @ adjoint - folded) / (2 * unit)
+        constant = -(adjoint.conj() * residual).real.sum(axis=0)
+        constant -= _ROUNDING * np.abs(u).max(initial=1) * (self._row_sizes @ np.abs(adjoint))
+
+        coefficients = np.zeros((len(load), self._ports.first + 4 * len(u)))
+        coefficients[:, 0] = 1
+        coefficients[:, 1:_FIRST_ROW] = tangents.network / unit[:, None]
+        coefficients[:, _FIRST_ROW : self._ports.first] = tangents.rows / unit[:, None]
+        ranges = np.tile([0, np.inf], (len(u), 1))
+        ranges[self._covered, 0] = horizon.lower[self._rows] / self._row_scale
+        ranges[self._covered, 1] = horizon.upper[self._rows] / self._row_scale
+        price = (price / unit).T
+        packed = map(simd.pack, (u.T, price, multipliers, drawn, slopes))
+
+        kva, voltage = horizon.envelope.kva, u[loads:].T
+        rating = evaluator.injection(kva, 0 * kva).real * self._live[loads:]
+        lower = ranges[loads:, 0]
+        floor = np.where(lower > 0, lower, np.abs(voltage) / load_cuts.REACH)
+        size = np.abs(multipliers) @ self._ports.sizes + rating.sum(axis=1)
+        return Expansion(
+            unit=unit,
+            constant=constant / unit,
+            curvature=tangents.network[:, :3].sum(axis=1) / unit,
+            highest_price=highest / unit,
+            loading=size / self._nominal_size + 1e-9,
+            point=ports.Point(*packed, ranges),
+            coefficients=simd.pack(coefficients),
+            rhs=simd.pack(np.stack([linear.T, residual.T], axis=2).reshape(len(load), -1)),
+            voltage=voltage,
+            current=current[loads:].T,
+            price=price[:, loads:],
+            rating=rating,
+            reach=np.abs(voltage) / floor,
+        )
+
+    def minimum(
+        self, e: Expansion, firmness: Floats, radius: Floats, weight: Floats, price: Complexes
+    ) -> Trial:
+        """Per step, a lower bound on the change from the plan of the network's priced quantities,
+        less Re(price s) of the power s injected at the sites.
+
+        `weight` is the multiplier of each site's current limit; `stamp_loads` explains the rest.
+        """
+        steps, rhs, slack = len(price), e.rhs.copy(), simd.empty(len(e.rhs), 1)
+        effort = simd.pack(np.column_stack([firmness, radius]))
+        ports.stamp_loads(self._ports, e.point, effort, e.coefficients, rhs, self._scratch, slack)
+
+        # |current|^2 <= rating^2 / |u|^2, and the right side lies under a tangent plus a bend.
+        squared = np.abs(e.voltage) ** 2
+        slope = weight * (e.rating / squared) ** 2
+        square = slope * (1 - (1 + e.reach) ** 2)
+        unused = (weight * (e.rating**2 / squared - np.abs(e.current) ** 2)).sum(axis=1)
+        linear = slope * e.voltage - price.conj() * e.current / 2
+        miss = (e.price - price) * e.voltage / 2 + weight * e.current
+        sites = np.stack([linear, price, miss, 1 / weight + 1j * square], axis=2)
+        ports.stamp_sites(self._ports, simd.pack(sites.reshape(steps, -1)), e.coefficients, rhs)
+
+        planned = (price * e.voltage * e.current.conj()).real
+        value = e.constant - (planned + np.abs(miss) ** 2 / weight).sum(axis=1)
+        costs = np.column_stack([unused, slack.ravel()[:steps]])
+        value += self._saddle.minimum(e.coefficients, rhs)[:steps] - costs.sum(axis=1)
+        return Trial(value, costs)

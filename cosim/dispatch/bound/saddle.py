@@ -1,0 +1,239 @@
+"""The least value of a quadratic over the network's equations, with proof that there is one.
+
+For each step, the problem
+
+    minimise  v* W v + 2 Re(g* v) + z* inv(D) z   subject to   Y v = z + r
+
+has the matrix K = [[W, Y*], [Y, -D]]. It is strictly convex exactly when K has as many positive as
+negative eigenvalues, and its least value is then -h* inv(K) h with h = (g, -r). One sparse LDL*
+factorisation, with a 2 x 2 pivot per node, gives both.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from cosim import simd
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.simd import Lanes, Vector, absolute, if_greater, kernel, lanes, splat
+
+MOST_UPDATES = 5_000_000  # beyond this a mesh fills in too much to be worth a bound
+# Each pivot is lowered by this share of the sizes that were summed into it. That outweighs the
+# rounding errors, and a lower matrix can only lower the result or fail the test.
+_MARGIN = 32 * np.finfo(float).eps
+# A node pair's 2 x 2 complex block takes eight places: W, Y*, Y and -D, in this order.
+_W, _Y_ADJOINT, _Y, _D, _BLOCK = 0, 2, 4, 6, 8
+
+
+class TooDense(Exception):
+    """The factorisation would take more than `MOST_UPDATES` block updates."""
+
+
+class Stamps(NamedTuple):
+    """Entries of W, Y or D, each to be multiplied by one of a step's real coefficients."""
+
+    rows: Ints
+    columns: Ints
+    values: Complexes
+    coefficients: Ints
+
+
+def whole(matrix: sparse.sparray, coefficient: int) -> Stamps:
+    """A matrix times one coefficient."""
+    entries = sparse.coo_array(matrix)
+    return Stamps(entries.row, entries.col, entries.data, np.full(entries.nnz, coefficient))
+
+
+def outer(matrix: sparse.sparray, first: int, factor: complex = 1) -> Stamps:
+    """factor * M* diag(c) M, where c are the coefficients from `first` on."""
+    by_rows = sparse.csr_array(matrix)
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(by_rows.indptr))
+    left, right = _runs(by_rows.indptr[row], by_rows.indptr[row + 1])
+    values = factor * by_rows.data[left].conj() * by_rows.data[right]
+    return Stamps(by_rows.indices[left], by_rows.indices[right], values, first + row[left])
+
+
+def _runs(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
+    """All pairs (i, j) with first[i] <= j < stop[i], in order."""
+    counts = stop - first
+    owner = np.repeat(np.arange(len(first)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - stop)[owner]
+
+
+class _Schedule(NamedTuple):
+    order: Ints  # the node behind each pivot
+    starts: Ints  # each column's blocks, its diagonal first
+    rows: Ints  # per block
+    targets: Ints  # per update, in the order of elimination: the block that it changes
+    places: Ints  # per stamp: where it goes
+    coefficients: Ints
+    values: Floats
+
+
+class Saddle:
+    """The pattern of K, analysed once."""
+
+    def __init__(
+        self, size: int, w: Sequence[Stamps], y: Sequence[Stamps], d: Sequence[Stamps]
+    ) -> None:
+        parts = [(_W, each) for each in w] + [(_Y, each) for each in y]
+        parts += [(_Y_ADJOINT, Stamps(s.columns, s.rows, s.values.conj(), s[3])) for s in y]
+        parts += [(_D, each._replace(values=-each.values)) for each in d]
+        corner = np.concatenate([np.full(len(each.rows), at) for at, each in parts])
+        rows, columns, values, coefficients = (
+            np.concatenate([each[field] for _, each in parts]) for field in range(4)
+        )
+        position = _minimum_degree(size, rows, columns)
+        rows, columns = position[rows], position[columns]
+        kept = rows >= columns
+        starts, filled = _fill(size, rows[kept], columns[kept])
+        column_of = np.repeat(np.arange(size), np.diff(starts))
+        keys = column_of * size + filled
+        later, earlier = _runs(starts[column_of] + 1, np.arange(len(filled)) + 1)
+        targets = np.searchsorted(keys, filled[earlier] * size + filled[later])
+
+        places = _BLOCK * np.searchsorted(keys, (columns * size + rows)[kept]) + corner[kept]
+        places, coefficients = np.r_[places, places + 1], np.tile(coefficients[kept], 2)
+        numbers = np.r_[values[kept].real, values[kept].imag]
+        used = np.flatnonzero(numbers)
+        used = used[np.argsort(places[used], kind="stable")]
+        stamps = places[used], coefficients[used].astype(np.int64), numbers[used]
+        self._schedule = _Schedule(np.argsort(position), starts, filled, targets, *stamps)
+        self._matrix = simd.empty(1, _BLOCK * len(filled))
+        self._sizes = simd.empty(1, 2 * size)
+
+    def minimum(self, coefficients: Floats, h: Floats) -> Floats:
+        """Per lane, the least value, or -inf where convexity is not proved.
+
+        Both arguments are packed. `h` holds each node's complex g and -r, and is overwritten.
+        """
+        least = simd.empty(len(h), 1)
+        _minimise(self._schedule, coefficients, h, self._matrix, self._sizes, least)
+        return least.ravel()
+
+
+def _minimum_degree(size: int, rows: Ints, columns: Ints) -> Ints:
+    """Each node's place in an order of elimination that keeps the factor sparse."""
+    links = sparse.csc_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+    dominant = sparse.csc_array(sparse.diags_array(2 * links.sum(axis=0) + 1) - links)
+    options = {"SymmetricMode": True}
+    factors = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    return factors.perm_c.astype(np.int64)
+
+
+def _fill(size: int, rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
+    """The factor's pattern by columns, from the lower triangle's."""
+    below: list[set[int]] = [{column} for column in range(size)]
+    for key in np.unique(columns * size + rows).tolist():
+        below[key // size].add(key % size)
+    filled: list[int] = []
+    starts, updates = [0], 0
+    for members in below:
+        column = sorted(members)
+        if len(column) > 1:
+            below[column[1]].update(column[1:])
+        filled += column
+        starts.append(len(filled))
+        updates += len(column) * (len(column) - 1) // 2
+        if updates > MOST_UPDATES:
+            raise TooDense
+    return np.array(starts, np.int64), np.array(filled, np.int64)
+
+
+@kernel
+def _squared(x: Lanes, at: int) -> Vector:
+    return x[at] * x[at] + x[at + 1] * x[at + 1]
+
+
+@kernel
+def _times_inverse(x: Lanes, at: int, inverse: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    """A row of two complex numbers, times the Hermitian [[a, conj(c)], [c, b]]."""
+    a, b, c_real, c_imag = inverse
+    return (
+        x[at] * a + x[at + 2] * c_real - x[at + 3] * c_imag,
+        x[at + 1] * a + x[at + 3] * c_real + x[at + 2] * c_imag,
+        x[at + 2] * b + x[at] * c_real + x[at + 1] * c_imag,
+        x[at + 3] * b + x[at + 1] * c_real - x[at] * c_imag,
+    )
+
+
+@kernel
+def _subtract(into: Lanes, place: int, row: tuple[Vector, ...], x: Lanes, at: int) -> None:
+    """Take `row` times the adjoint of the block at `at` from the row at `place`."""
+    r0, i0, r1, i1 = row
+    for side in range(2):
+        a, b, c, d = x[at], x[at + 1], x[at + 2], x[at + 3]
+        to = place + 2 * side
+        into[to] = into[to] - r0 * a - i0 * b - r1 * c - i1 * d
+        into[to + 1] = into[to + 1] - i0 * a + r0 * b - i1 * c + r1 * d
+        at += 4
+
+
+@kernel
+def _assemble(schedule: _Schedule, coefficients: Lanes, k: Lanes, sizes: Lanes) -> None:
+    for place in range(_BLOCK * len(schedule.rows)):
+        k[place] = 0.0
+    for stamp in range(len(schedule.places)):
+        factor = coefficients[schedule.coefficients[stamp]]
+        k[schedule.places[stamp]] += schedule.values[stamp] * factor
+    for pivot in range(len(schedule.order)):
+        at = _BLOCK * schedule.starts[pivot]
+        coupling = absolute(k[at + _Y]) + absolute(k[at + _Y + 1])
+        sizes[2 * pivot] = absolute(k[at + _W]) + coupling
+        sizes[2 * pivot + 1] = absolute(k[at + _D]) + coupling
+
+
+@kernel
+def _minimise(
+    schedule: _Schedule,
+    coefficients: Floats,
+    rhs: Floats,
+    matrix: Floats,
+    work: Floats,
+    out: Floats,
+) -> None:
+    k, sizes = lanes(matrix, 0), lanes(work, 0)
+    for block in range(len(rhs)):
+        _assemble(schedule, lanes(coefficients, block), k, sizes)
+        h = lanes(rhs, block)
+        for node in range(len(schedule.order)):  # h is eliminated as a row, so conjugate it
+            h[4 * node + 1], h[4 * node + 3] = -h[4 * node + 1], -h[4 * node + 3]
+        least, spread, surplus = splat(0.0), splat(0.0), splat(0.0)
+        update = 0
+        for pivot in range(len(schedule.order)):
+            first = schedule.starts[pivot]
+            at = _BLOCK * first
+            a = k[at + _W] - _MARGIN * sizes[2 * pivot]
+            b = k[at + _D] - _MARGIN * sizes[2 * pivot + 1]
+            coupling = _squared(k, at + _Y)
+            determinant = a * b - coupling
+            surplus += if_greater(determinant, 0.0, if_greater(a, 0.0, 1.0, -1.0), 0.0)
+            scale = 1 / determinant
+            inverse = (b * scale, a * scale, -k[at + _Y] * scale, -k[at + _Y + 1] * scale)
+            # Bounds on the inverse's entries, enlarged by what cancelled in the determinant.
+            doubt = (absolute(a * b) + coupling) * absolute(scale)
+            mixed = absolute(inverse[2]) + absolute(inverse[3])
+            left = doubt * (absolute(inverse[0]) + mixed)
+            right = doubt * (absolute(inverse[1]) + mixed)
+
+            own = 4 * schedule.order[pivot]
+            solved = _times_inverse(h, own, inverse)
+            for part in range(4):
+                least -= solved[part] * h[own + part]
+            spread += left * _squared(h, own) + right * _squared(h, own + 2)
+            for entry in range(first + 1, schedule.starts[pivot + 1]):
+                at, row = _BLOCK * entry, schedule.rows[entry]
+                _subtract(h, 4 * schedule.order[row], solved, k, at)
+                sizes[2 * row] += left * _squared(k, at) + right * _squared(k, at + 2)
+                sizes[2 * row + 1] += left * _squared(k, at + 4) + right * _squared(k, at + 6)
+                upper, lower = _times_inverse(k, at, inverse), _times_inverse(k, at + 4, inverse)
+                for other in range(first + 1, entry + 1):
+                    target = _BLOCK * schedule.targets[update]
+                    _subtract(k, target, upper, k, _BLOCK * other)
+                    _subtract(k, target + 4, lower, k, _BLOCK * other)
+                    update += 1
+        least = if_greater(0.5, absolute(surplus), least - _MARGIN * spread, -np.inf)
+        lanes(out, block)[0] = if_greater(np.inf, absolute(least), least, -np.inf)
