@@ -9,7 +9,7 @@ import numpy as np
 from cosim.arrays import Complexes, Floats
 from cosim.case import Case
 from cosim.errors import RunError
-from cosim.network.feeder import BASE_KVA
+from cosim.network.feeder import BASE_KVA, GROUND
 from cosim.network.gridlabd.buses import PortLoads, constant_power
 from cosim.network.gridlabd.demand import Metering, drawn_currents
 from cosim.network.gridlabd.read import read_model
@@ -152,13 +152,17 @@ class GlmEngine:
     def _held(self, law: Complexes) -> Complexes:
         """The same laws, but a triplex port's term in |v| becomes its tangent in 1 and |v|**2."""
         grounded = np.append(self._voltages, 0)
-        across = np.maximum(abs(grounded[self._ports[:, 0]] - grounded[self._ports[:, 1]]), 0.5)
+        across = abs(grounded[self._ports[:, 0]] - grounded[self._ports[:, 1]])
+        across = np.where(across > 0, across, np.where(self._ports[:, 1] == GROUND, 1.0, 2.0))
         tangent = np.column_stack([across / 2, -np.ones(len(law)), 1 / (2 * across)])
         return law + tangent * (law[:, 1] * self._loads.triplex)[:, None]
 
     def settings(self) -> Mapping[str, float]:
         settled = self._model.grid.settled
         return {key: value for key, value in self._state.items() if value != settled[key]}
+
+    def all_settings(self) -> Mapping[str, float]:
+        return dict(self._state)
 
     def positions(self) -> Mapping[str, float]:
         return {key: self._state[key] for key in self._model.grid.knobs}

@@ -181,6 +181,3 @@ def _tangent_law(ports: LoadPorts, magnitudes: Floats, triplex: Bools) -> Comple
     square = (slope - linear) / (2 * magnitudes)
     law = np.column_stack([power - magnitudes * (linear + magnitudes * square), linear, square])
     return np.where(abs(law) < 1e-13 * abs(power)[:, None], 0, law)
-
-
-GridlabdEngine = open_gridlabd

@@ -1,0 +1,98 @@
+"""Whether a run's record of set-points holds together, whatever engine solves the feeder."""
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Floats
+from cosim.case import Case
+from cosim.results.folder import Run
+from cosim.signals import Measurement, Outcome, Setpoints
+
+_COLUMNS = ["p_command_kw", "q_command_kvar", "p_kw", "q_kvar", "soc"]
+_TOLERANCE_KVA = 1e-4
+_TOLERANCE_SOC = 1e-6
+
+
+class Audit:
+    """Holds setpoints.csv by row of steps.csv. `problem` is the first thing found wrong."""
+
+    def __init__(self, run: Run, case: Case) -> None:
+        self._case, self._steps = case, run.steps
+        self._labels = [(d.name, each.name) for d in case.fleet.devices for each in d.terminals]
+        self.problem = ""
+        self.max_error_kva = 0.0
+        # What real inverters or another's plant did with a command cannot be worked out again.
+        self._outside = run.summary.get("engine") == "outside"
+        real = {each.device.lower() for each in case.scenario.sunspec.inverter}
+        real = real if run.summary.get("command") == "run" else set()
+        self._simulated = np.array([name.lower() not in real for name, _ in self._labels], bool)
+
+        keys = ["time", "device", "terminal"]
+        wanted = pd.DataFrame(
+            [(time, *label) for time in run.steps["time"] for label in self._labels], columns=keys
+        )
+        self._table = np.zeros((len(run.steps), 0, len(_COLUMNS)))
+        if len(wanted):
+            rows = wanted.merge(run.setpoints.drop_duplicates(keys), "left", on=keys)
+            self._table = rows[_COLUMNS].to_numpy(float).reshape(len(run.steps), -1, len(_COLUMNS))
+        if len(run.setpoints) != len(wanted):
+            self._fail(f"setpoints.csv has {len(run.setpoints):,} rows, not {len(wanted):,}")
+        if len(run.steps) != run.summary["steps"]:
+            self._fail(f"steps.csv has {len(run.steps):,} rows, not {run.summary['steps']:,}")
+
+    def commanded(self, row: int, step: int) -> Setpoints:
+        return Setpoints(step, *np.nan_to_num(self._table[row, :, :2].T, posinf=0, neginf=0))
+
+    def realised(self, row: int) -> dict[int, tuple[float, float]]:
+        """kW and kvar per terminal, as `Plant.apply` takes them."""
+        power = np.nan_to_num(self._table[row, :, 2:4], posinf=0, neginf=0)
+        return {terminal: (p, q) for terminal, (p, q) in enumerate(power.tolist())}
+
+    def check(self, row: int, span: int, before: Measurement, after: Outcome) -> None:
+        """Realised power must be the command as clipped, and the charge must follow from it."""
+        if self._outside or not self._labels:
+            return
+        case, fleet = self._case, self._case.fleet
+        p_command, q_command, p_kw, q_kvar, soc = self._table[row].T
+        commanded = self.commanded(row, before.step)
+        p_due, q_due = fleet.clip(
+            commanded.p_kw,
+            commanded.q_kvar,
+            soc=before.soc,
+            solar=case.profiles.blocks(before.step, [span]).solar[0],
+            in_service=before.in_service,
+            hours=span * case.scenario.step_hours,
+        )
+        errors = np.hypot(p_kw - p_due, q_kvar - q_due) * self._simulated
+        self.max_error_kva = float(np.maximum(self.max_error_kva, errors.max()))
+        if (at := _beyond(errors, _TOLERANCE_KVA)) is not None:
+            self._fail(
+                f"{self._where(row, at)} realised {p_kw[at]:g} kW and {q_kvar[at]:g} kvar, but its"
+                f" command gives {p_due[at]:g} kW and {q_due[at]:g} kvar"
+            )
+        stores = fleet.owner < len(fleet.batteries)
+        soc_due = after.soc[fleet.owner[stores]]
+        if (at := _beyond(abs(soc[stores] - soc_due), _TOLERANCE_SOC)) is not None:
+            self._fail(
+                f"{self._where(row, at)} has soc {soc[at]:g}, but its power gives {soc_due[at]:g}"
+            )
+        # A command beyond a limit can change without changing what is realised.
+        clipped = np.hypot(p_command - p_kw, q_command - q_kvar)
+        recorded = self._steps["clipped_kva"].iat[row] if "clipped_kva" in self._steps else None
+        if recorded is not None and not abs(clipped.max() - recorded) <= _TOLERANCE_KVA:
+            self._fail(
+                f"{self._where(row, int(clipped.argmax()))} is clipped by {clipped.max():g} kVA,"
+                f" but steps.csv says that the most was {recorded:g}"
+            )
+
+    def _where(self, row: int, terminal: int) -> str:
+        device, name = self._labels[terminal]
+        return f"at {self._steps['time'].iat[row]}, {device} on {name}"
+
+    def _fail(self, problem: str) -> None:
+        self.problem = self.problem or problem
+
+
+def _beyond(errors: Floats, tolerance: float) -> int | None:
+    """The place of the largest error, if it is too large or not a number."""
+    return int(errors.argmax()) if len(errors) and not errors.max() <= tolerance else None

@@ -1,0 +1,102 @@
+"""A second opinion on a finished run: its set-points, solved again by each engine."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cosim.errors import InputError, RunError, did_you_mean
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from cosim.results.folder import Run
+
+TOLERANCE_PU = 1e-5
+LOSS_TOLERANCE_PERCENT = 0.1
+
+_COLUMNS = (
+    *("engine", "verdict", "max_voltage_error_pu", "worst_node", "worst_time"),
+    *("rms_voltage_error_pu", "max_prediction_error_pu", "losses_kwh", "loss_error_percent"),
+    *("max_violation_pu", "violating_node_minutes", "max_setpoint_error_kva", "reason", "warnings"),
+)
+
+
+def validate(
+    run: str | Path | Run,
+    *,
+    engines: str | Sequence[str] | None = None,
+    tolerance_pu: float = TOLERANCE_PU,
+    loss_tolerance_percent: float = LOSS_TOLERANCE_PERCENT,
+) -> pd.DataFrame:
+    """Replay a run folder on these engines, or on all, and return one row for each.
+
+    `verdict` is "pass", "fail" or "skipped", and `reason` explains the last two. An engine that
+    cannot serve the feeder is skipped, unless it was asked for by name: that is an `InputError`.
+    """
+    for name, value in (("tolerance", tolerance_pu), ("loss tolerance", loss_tolerance_percent)):
+        if not 0 <= value < math.inf:
+            raise InputError(f"the {name} is {value}. Give a number that is zero or more.")
+
+    import pandas as pd
+
+    from cosim.case import load_case
+    from cosim.plants.plant import ENGINES
+    from cosim.results.folder import open_run
+    from cosim.results.validation import replay
+
+    named = [each.lower() for each in ([engines] if isinstance(engines, str) else engines or ())]
+    for name in set(named) - set(ENGINES):
+        hint = did_you_mean(name, ENGINES) or f" Choose from {', '.join(ENGINES)}."
+        raise InputError(f"{name!r} is not an engine.{hint}")
+    run = open_run(run if isinstance(run, str | Path) else run.path)
+    changed = _changed_inputs(run)
+    case = load_case(run.scenario)
+
+    rows: list[dict[str, Any]] = []
+    for engine in dict.fromkeys(named or ENGINES):
+        row: dict[str, Any] = {"warnings": ()}
+        try:
+            row = replay(run, case, engine)
+            reasons = _reasons(row, tolerance_pu, loss_tolerance_percent)
+            row |= {"verdict": "fail" if reasons else "pass", "reason": "; ".join(reasons)}
+        except RunError as error:
+            row |= {"verdict": "fail", "reason": str(error)}
+        except InputError as error:
+            if named:
+                raise
+            row |= {"verdict": "skipped", "reason": str(error)}
+        rows.append(row | {"engine": engine, "warnings": (*changed, *row["warnings"])})
+    if all(row["verdict"] == "skipped" for row in rows):
+        raise InputError("\n".join(dict.fromkeys(row["reason"] for row in rows)))
+    return pd.DataFrame(rows, columns=list(_COLUMNS))
+
+
+def _changed_inputs(run: Run) -> list[str]:
+    from cosim.results.resume import fingerprints
+
+    try:
+        now = fingerprints(run.scenario)
+    except OSError as error:
+        raise InputError(
+            f"{error.filename}: the run used this file, and it cannot be read ({error.strerror})."
+            f" Put it back, or give its new place in {run.path / 'scenario.toml'}."
+        ) from None
+    before = run.summary.get("inputs", {})
+    return [f"{p} has changed since the run." for p in now if before.get(p, now[p]) != now[p]]
+
+
+def _reasons(row: dict[str, Any], tolerance_pu: float, loss_tolerance_percent: float) -> list[str]:
+    reasons = [row["setpoint_problem"]] if row["setpoint_problem"] else []
+    error, place = row["max_voltage_error_pu"], f"{row['worst_node']} at {row['worst_time']}"
+    if math.isnan(error):
+        reasons.append(f"the run has no voltage for {place}")
+    elif error > tolerance_pu:
+        reasons.append(f"{place} differs by {error:.1e} p.u., more than {tolerance_pu:g}")
+    if (percent := row["loss_error_percent"]) > loss_tolerance_percent:
+        reasons.append(
+            f"a step's losses differ by {percent:.2g}%, more than {loss_tolerance_percent:g}%"
+        )
+    return reasons
