@@ -1,6 +1,7 @@
 """The exact AC problem in IPOPT: step by step as in (8), or with all steps coupled."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,14 +9,16 @@ import casadi
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.dispatch import cycling
-from cosim.dispatch.problem import Horizon, Plan, Problem
+from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Horizon, Plan, Problem
 from cosim.dispatch.relaxed.ac_step import SLACK_UNIT, AcStep, Symbol, constant
 from cosim.dispatch.relaxed.inverters import Bounds, Inverters
 from cosim.dispatch.relaxed.scaling import objective_unit, quantity_unit
 
-VIOLATION_COST = 1e4  # per `SLACK_UNIT` of violation, in units of `objective_unit`
+# Per `SLACK_UNIT` of violation, in units of `objective_unit`. The first is enough for most limits
+# and takes IPOPT a third fewer iterations; the second is for those that it leaves violated.
+_VIOLATION_COSTS = (1e2, 1e5)
 _IPOPT = {
     "print_level": 0,
     "sb": "yes",
@@ -28,6 +31,7 @@ _IPOPT = {
     "nlp_scaling_method": "none",
     "bound_relax_factor": 1e-9,
     "mu_strategy": "adaptive",
+    "mumps_pivot_order": 6,
 }
 
 
@@ -89,14 +93,16 @@ class AcProblem:
         given["lbx"][:, unknowns["peak"]] = peak_kw / quantity_unit(self._problem, "head_p_kw")
         x, multipliers = given["x0"].copy(), np.zeros_like(given["lbg"])
         solved = np.zeros(len(x), bool)
+        costs: Sequence[float] = _VIOLATION_COSTS
         self._deadline.at = horizon.deadline
         for step in range(len(x)):
             if step and self._deadline.passed():
                 break
-            answer = self._single(**{name: rows[step] for name, rows in given.items()})
-            if self._single.stats()["success"]:
-                solved[step] = True
-                x[step], multipliers[step] = _flat(answer["x"]), _flat(answer["lam_g"])
+            own = {name: rows[step] for name, rows in given.items()}
+            found, found_multipliers, solved[step] = self._solve(self._single, own, costs)
+            if solved[step]:
+                x[step], multipliers[step] = found, found_multipliers
+                costs = _VIOLATION_COSTS[1:] if self._violates(found) else _VIOLATION_COSTS
         return AcSolution(*self._read(x), solved.all(), self._limit_prices(horizon, x, multipliers))
 
     def coupled(self, horizon: Horizon, start: Plan, bounds: Bounds) -> AcSolution:
@@ -108,9 +114,10 @@ class AcProblem:
         links = np.r_[stored, np.zeros((steps - 1) * layout.sizes["peak"])]
         flat["lbg"], flat["ubg"] = np.r_[flat["lbg"], links], np.r_[flat["ubg"], links]
         self._deadline.at = horizon.deadline
-        answer = self.coupled_solver(**flat)
-        x = _flat(answer["x"]).reshape(steps, -1)
-        own, linking = np.split(_flat(answer["lam_g"]), [steps * layout.size])
+        costs = _VIOLATION_COSTS[1:] if self._violates(given["x0"]) else _VIOLATION_COSTS
+        x, multipliers, solved = self._solve(self.coupled_solver, flat, costs)
+        x = x.reshape(steps, -1)
+        own, linking = np.split(multipliers, [steps * layout.size])
         own, unit = own.reshape(steps, -1), objective_unit(horizon)
         kwh = self._problem.fleet.battery_values("kwh")
         shares = None
@@ -120,7 +127,7 @@ class AcProblem:
                 shares = own[:, layout["peak"]].ravel() / whole
         return AcSolution(
             *self._read(x),
-            self.coupled_solver.stats()["success"],
+            solved,
             self._limit_prices(horizon, x, own),
             unit * linking[: stored.size].reshape(steps, len(kwh)) / kwh,
             shares,
@@ -141,6 +148,28 @@ class AcProblem:
             links.append(casadi.diff(casadi.vec(peak)))
         problem = {"x": casadi.vec(x), "p": casadi.vec(data), "f": casadi.sum2(cost)}
         return _ipopt(problem | {"g": casadi.vertcat(*links)}, iteration_callback=self._deadline)
+
+    def _solve(
+        self, solver: Symbol, given: dict[str, Floats], costs: Sequence[float]
+    ) -> tuple[Floats, Floats, bool]:
+        """Unknowns and multipliers at the first violation cost that is enough, and success."""
+        data = given["p"].reshape(-1, self._step.data.size).copy()
+        found = given["x0"], np.zeros_like(given["lbg"]), False
+        for cost in costs:
+            data[:, self._step.data["violation"]] = cost
+            answer = solver(**given | {"p": data.ravel()})
+            if solver.stats()["success"]:
+                x, multipliers = (np.array(answer[name].nonzeros()) for name in ("x", "lam_g"))
+                found = x, multipliers, True
+                if not self._violates(x):
+                    break
+        return found
+
+    def _violates(self, x: Floats) -> bool:
+        unknowns = self._step.unknowns
+        x = x.reshape(-1, unknowns.size)
+        slack = x[:, unknowns["over"]] + x[:, unknowns["under"]]
+        return bool(SLACK_UNIT * slack.max(initial=0) > LIMIT_TOLERANCE_PU / 10)
 
     def _read(self, x: Floats) -> tuple[Floats, Complexes, Floats]:
         unknowns = self._step.unknowns
@@ -182,7 +211,6 @@ class AcProblem:
         lbg[:, device_rows][~open_rows], ubg[:, device_rows][~open_rows] = -np.inf, np.inf
 
         data[:, step.data["load"]] = horizon.conditions.load
-        data[:, step.data["violation"]] = VIOLATION_COST
         data[:, step.data["discharge"]] = cycling.discharge_penalty(horizon) / unit
         for index, term in enumerate(horizon.terms):
             weight = term.weight / unit
@@ -200,11 +228,7 @@ def _ipopt(problem: dict[str, Symbol], **options: Symbol) -> Symbol:
     return casadi.nlpsol("ac", "ipopt", problem, {"ipopt": _IPOPT} | quiet | options)
 
 
-def _flat(value: Symbol) -> Floats:
-    return np.array(value.nonzeros())
-
-
-def _tightened(inverters: Inverters, bounds: Bounds) -> tuple[Floats, Floats, Floats]:
+def _tightened(inverters: Inverters, bounds: Bounds) -> tuple[Floats, Floats, Bools]:
     """Bounds that take over each row with one free unknown, and which rows are left.
 
     IPOPT needs room inside every row, and a battery held at full power leaves its circle none.

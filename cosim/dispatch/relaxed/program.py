@@ -6,7 +6,6 @@ in the solver's vectors and overwritten before every solve.
 """
 
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -20,9 +19,11 @@ from cosim.dispatch.problem import SolverFailure
 from cosim.errors import InputError
 
 _FIRST_MARKER = 2.0**50  # far above any real entry, and whole numbers from here on are exact
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "clarabel": {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7},
-    "gurobi": {},
+_CLARABEL = {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}
+# Tried in turn. Iterative refinement costs Clarabel half as much again, and is seldom needed.
+_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "clarabel": [_CLARABEL | {"iterative_refinement_enable": False}, _CLARABEL],
+    "gurobi": [{}],
 }
 _USE_CLARABEL = 'set controller.solver = "clarabel"'
 
@@ -79,22 +80,24 @@ class Program:
         for key, (places, index, sign) in self._marked.items():
             data[key][places] = sign * numbers[index]
 
-        seconds = np.inf if deadline is None else max(deadline - time.monotonic(), 1e-3)
-        time_limit = {"time_limit" if self._solver == "clarabel" else "TimeLimit": seconds}
-        options = _OPTIONS[self._solver] | time_limit
-        try:
-            answer = self._chain.solve_via_data(self.problem, data, solver_opts=options)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                self.problem.unpack_results(answer, self._chain, self._inverse)
-        except cp.SolverError as error:
-            raise SolverFailure(f"{self._solver} could not solve the relaxation") from error
-        status = self.problem.status
-        if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            cause = "ran out of time or iterations" if status == cp.USER_LIMIT else f"is {status}"
-            raise SolverFailure(f"the relaxation {cause} in {self._solver}")
-        value, seconds = self.problem.solution.opt_val, self.problem.solver_stats.solve_time
-        return Result(float(value), status == cp.OPTIMAL, seconds)
+        status, value, seconds = cp.SOLVER_ERROR, None, 0.0
+        for options in _ATTEMPTS[self._solver]:
+            left = np.inf if deadline is None else max(deadline - time.monotonic(), 1e-3)
+            time_limit = {"time_limit" if self._solver == "clarabel" else "TimeLimit": left}
+            answer = self._chain.solve_via_data(
+                self.problem, data, solver_opts=options | time_limit
+            )
+            solution = self._chain.invert(answer, self._inverse)
+            status, seconds = solution.status, seconds + solution.attr[cp.settings.SOLVE_TIME]
+            if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+                self.problem.unpack(solution)
+                value = float(solution.opt_val)
+            if status in (cp.OPTIMAL, cp.USER_LIMIT):
+                break
+        if value is None:
+            cause = "out of time or iterations" if status == cp.USER_LIMIT else status
+            raise SolverFailure(f"{self._solver} did not solve the relaxation ({cause})")
+        return Result(value, status == cp.OPTIMAL, seconds)
 
 
 def _check_licence(unknowns: int) -> None:
