@@ -69,7 +69,8 @@ class ConvertedEngine:
         session.watch([*grid.layout.probes, *links])
         self._feeder, self._grid, self._loads, self._session = feeder, grid, loads, session
         self._across = feeder.incidence(feeder.load_ports.nodes)
-        self._cores = feeder.stamp(grid.cores)
+        uncounted = [branch for star in grid.stars for branch in star.uncounted]
+        self._cores = feeder.stamp(grid.cores) - feeder.stamp(uncounted)
         self._notes |= dict.fromkeys(_notes(grid))
 
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
@@ -84,7 +85,7 @@ class ConvertedEngine:
                 numbers(values),
                 np.cumsum([len(grid.layout.probes), len(grid.head_links), len(grid.loss_links)]),
             )
-            voltages = self._centred(grid.layout.voltages(probed))
+            voltages = self._completed(grid.layout.voltages(probed))
             if not np.isfinite(voltages).all():
                 raise RunError("GridLAB-D did not converge: its voltages are not numbers.")
             self._magnitudes = np.where(live, abs(self._across @ voltages), ports.v_nominal)
@@ -101,11 +102,14 @@ class ConvertedEngine:
         losses_kw = (into - out_of).sum().real / 1e3 + core_kw
         return Flow(voltages, float(losses_kw), float(head_kva.real), float(head_kva.imag))
 
-    def _centred(self, voltages: Complexes) -> Complexes:
-        """Shift each ungrounded part until no current leaves it by ground, as in OpenDSS."""
+    def _completed(self, voltages: Complexes) -> Complexes:
+        """Add star points, and shift each ungrounded part until no current leaves it by ground."""
         shifts = np.zeros((len(self._grid.floating), len(voltages)))
         for shift, nodes in zip(shifts, self._grid.floating, strict=True):
             shift[nodes] = 1 / self._feeder.base_kv[nodes]
+        for star in reversed(self._grid.stars):
+            voltages[star.node] = voltages[star.others] @ star.weights
+            shifts[:, star.node] = (shifts[:, star.others] @ star.weights).real
         leaving = shifts @ self._feeder.admittance
         return voltages - np.linalg.solve(leaving @ shifts.T, leaving @ voltages) @ shifts
 
@@ -113,7 +117,7 @@ class ConvertedEngine:
         return dict(self._settings)
 
     def change(self, settings: Mapping[str, float]) -> None:
-        """A tap moves an impedance too, and a switch the whole tree: so the feeder is written anew."""
+        """A tap moves an impedance too, and a switch the tree: so the feeder is written anew."""
         wanted = {**self._settings, **settings}
         if wanted != self._settings:
             before = self._session
@@ -150,8 +154,8 @@ def export_glm(case: Case, folder: Path) -> tuple[Path, tuple[str, ...]]:
 
 
 def _convert(case: Case, feeder: Feeder) -> tuple[Conversion, PortLoads]:
-    grid = Conversion(feeder, case.scenario.plant.solver)
     ports = np.vstack([feeder.load_ports.nodes, case.fleet.ports])
+    grid = Conversion(feeder, ports, case.scenario.plant.solver)
     floating = [node for part in grid.floating for node in part]
     earthed = ports[(ports[:, 1] == GROUND) & np.isin(ports[:, 0], floating), 0]
     if names := [feeder.nodes[node] for node in np.unique(earthed)]:

@@ -4,13 +4,13 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.errors import InputError
 from cosim.network.feeder import BASE_KVA, GROUND, Branch, Feeder, Source
 from cosim.network.gridlabd.buses import BASE_VA, Bus, Layout, PortLoads
 from cosim.network.gridlabd.fitting import Fit, NoEquivalent, fit
+from cosim.network.gridlabd.neutrals import fold_stars, summed
 from cosim.network.gridlabd.session import PHASES
 from cosim.network.gridlabd.writer import End, Writer
 
@@ -28,8 +28,10 @@ _MOST_PROBLEMS = 8
 class Conversion:
     """Walks outwards from the sources, giving each energised node one of GridLAB-D's phases."""
 
-    def __init__(self, feeder: Feeder, solver: str | None = None) -> None:
+    def __init__(self, feeder: Feeder, ports: Ints, solver: str | None = None) -> None:
+        """`ports` are those of the loads and devices, which are not written here."""
         self.feeder = feeder
+        branches, self.stars = fold_stars(feeder, ports)
         self.head_links: list[str] = []  # the sources' impedances
         self.loss_links: list[str] = []
         self.cores: list[Branch] = []  # shunts that are parts of lines and transformers
@@ -48,23 +50,23 @@ class Conversion:
         self._problems: list[str] = []
         self._needs: dict[str, str] = {}  # a solver, and why no other will do
 
-        self._walk()
+        self._walk(branches)
         self.solver = self._choose(solver)
         self.layout = self._layout()
-        ports, law = self._shunt_ports()
+        shunts, law = self._shunt_ports()
         self._refuse()
         self.glm = "".join(
             [
                 _HEADER.format(solver=self.solver, frequency=feeder.frequency_hz),
                 *self._writer.nodes,
                 *self._writer.links,
-                PortLoads(self.layout, ports, "shunt").glm(law),
+                PortLoads(self.layout, shunts, "shunt").glm(law),
             ]
         )
 
-    def _walk(self) -> None:
+    def _walk(self, every: list[Branch]) -> None:
         groups: dict[frozenset[str], list[Branch]] = defaultdict(list)
-        for branch in self.feeder.branches:
+        for branch in every:
             buses = frozenset(self._bus_of[node] for node in self._live(branch))
             if len(buses) > 2:
                 self._problems.append(f"{branch.name}: it has windings on three or more buses")
@@ -91,10 +93,11 @@ class Conversion:
                     except NoEquivalent as error:
                         self._problems.append(f"{_titles(branches)}: it {error}")
         if not self._problems:
+            known = {*self._phase, *(star.node for star in self.stars)}
             self._problems += [
-                f"node {self.feeder.nodes[node]}: it is a neutral, or a conductor that no phase feeds"
+                f"node {self.feeder.nodes[node]}: it is a loaded neutral, or no phase feeds it"
                 for node in np.flatnonzero(self.feeder.energised)
-                if node not in self._phase
+                if node not in known
             ]
         self._refuse()
 
@@ -134,8 +137,8 @@ class Conversion:
 
     def _link(self, branches: list[Branch], near: list[int], far: list[int]) -> None:
         if max(len(near), len(far)) > len(PHASES):
-            raise NoEquivalent("has a neutral that is not solidly grounded, or a fourth conductor")
-        transforms = any(branch.kind == "transformer" for branch in branches)
+            raise NoEquivalent("has a neutral conductor of its own, or a fourth phase")
+        transforms = any(b.kind == "transformer" or len(b.nodes) != 2 for b in branches)
         near = sorted(near, key=self._phase.__getitem__)
         if not transforms:
             far = _opposite(branches, near)
@@ -145,7 +148,7 @@ class Conversion:
         volts = np.r_[self._volts[near], abs(self._volts[far])]
         if not transforms:  # a line keeps the way that its voltages are counted
             volts[len(near) :] *= np.sign(volts[: len(near)])
-        y = _summed(branches, [*near, *far]) * BASE_VA / np.outer(volts, volts)
+        y = summed(branches, [*near, *far]) * BASE_VA / np.outer(volts, volts)
         found = fit(y, phases, transforms, abs(volts[0] / volts[-1]))
         if found.connection == "OPEN_DELTA_ABBC":
             self._needs["FBS"] = f"NR has no open-delta regulator for {_titles(branches)}"
@@ -200,7 +203,7 @@ class Conversion:
             self._primary[bus] = near.phases[0]
 
         part = None
-        if found.connection in ("DELTA_DELTA", "OPEN_DELTA_ABBC"):
+        if found.floats:
             self.floating.append(part := [])
         elif near_nodes and found.connection == "WYE_WYE":
             part = self._part.get(near_nodes[0])
@@ -240,7 +243,7 @@ class Conversion:
         ports, siemens = [], []
         for branch in dict.fromkeys([*self._shunts, *self.cores]):
             nodes = list(dict.fromkeys(self._live(branch)))
-            y = _summed([branch], nodes)
+            y = summed([branch], nodes)
             if abs(y - y.T).max() > max(_NO_SHUNT_PU, 1e-6 * abs(y).max()):
                 self._problems.append(f"{branch.name}: its shunt admittance is not symmetric")
             for first, second in zip(*np.triu_indices(len(nodes)), strict=True):
@@ -273,10 +276,3 @@ def _opposite(branches: Sequence[Branch], near: list[int]) -> list[int]:
     if GROUND in far or len(set(far)) < len(far):
         raise NoEquivalent("has a conductor that ends on ground or on another conductor")
     return far
-
-
-def _summed(branches: Sequence[Branch], nodes: list[int]) -> Complexes:
-    """The admittance of these branches over these nodes."""
-    at = np.concatenate([branch.nodes.ravel() for branch in branches])
-    onto = (at[:, None] == np.array(nodes)).astype(float)
-    return onto.T @ block_diag(*(branch.y for branch in branches)) @ onto

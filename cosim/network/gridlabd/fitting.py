@@ -16,6 +16,7 @@ FINE_TAP = 0.5 / 32000  # GridLAB-D counts taps in 16 bits
 
 _PATTERN = 2e-3  # entries this small beside the largest tell nothing of the connection
 _SAME = 1e-6
+_FLOATING = 1e-5
 
 
 class NoEquivalent(Exception):
@@ -37,6 +38,7 @@ class Fit:
     ratio: float  # of the transformer, near over far; 1 where none is needed
     taps: Floats  # the regulator's gain on each phase, after the transformer
     tap_size: float
+    floats: bool  # GridLAB-D holds the far end's zero sequence at nought, where nothing else does
 
 
 def fit(y: Complexes, phases: list[str], transforms: bool, rated: float = 1.0) -> Fit:
@@ -81,8 +83,16 @@ def fit(y: Complexes, phases: list[str], transforms: bool, rated: float = 1.0) -
     if np.linalg.matrix_rank(series) < len(series):
         raise NoEquivalent("has an open or floating conductor")
     ohms = np.linalg.inv(series)
-    if connection == "DELTA_DELTA":
-        series = series @ NO_ZERO_SEQUENCE
+    floats = connection == "OPEN_DELTA_ABBC"
+    if connection in ("DELTA_DELTA", "DELTA_GWYE"):
+        # A winding in delta has no path to ground, and an earthed star point a weaker one.
+        to_ground = y[near:, near:].sum() / 3
+        floats = bool(abs(to_ground) < _FLOATING * abs(series[0, 0]))
+        if floats:
+            series = series @ NO_ZERO_SEQUENCE
+        elif abs(to_ground / series[0, 0] - 1) > _PATTERN:
+            series = series @ NO_ZERO_SEQUENCE + to_ground / 3
+            ohms = np.linalg.inv(series)
 
     across = np.hstack([gain, -np.eye(len(gain))])
     left = y - across.T @ series @ across
@@ -94,7 +104,17 @@ def fit(y: Complexes, phases: list[str], transforms: bool, rated: float = 1.0) -
         raise NoEquivalent("couples its phases in a way that no GridLAB-D link does")
     shunts = left[:near, :near], left[near:, near:]
     return Fit(
-        connection, gain, ohms, *shunts, far_phases, order, signs, float(ratio), taps, tap_size
+        connection,
+        gain,
+        ohms,
+        *shunts,
+        far_phases,
+        order,
+        signs,
+        float(ratio),
+        taps,
+        tap_size,
+        floats,
     )
 
 

@@ -56,12 +56,12 @@ class Writer:
     def chain(
         self, title: str, fit: Fit, near: End, far: End, charging: Complexes, km: float, kva: float
     ) -> list[str]:
-        """Up to a transformer, a regulator and a line in series. Returns their names."""
+        """Up to a transformer, a regulator and a line in series. Returns those that have losses."""
         transforms = fit.ratio != 1 or fit.connection not in ("WYE_WYE", "OPEN_DELTA_ABBC")
         regulates = bool((fit.taps != 1).any()) or fit.connection == "OPEN_DELTA_ABBC"
         ohms, own = fit.ohms, fit.ohms
         plain = np.allclose(ohms, ohms[0, 0] * np.eye(len(ohms)), 0, 1e-9 * abs(ohms[0, 0]))
-        has_line = not transforms or (fit.connection == "WYE_WYE" and (regulates or not plain))
+        has_line = not transforms or ("S" not in far.phases and (regulates or not plain))
         if transforms and has_line:  # a transformer must have some impedance of its own
             own = np.eye(len(ohms)) * min(ohms.diagonal(), key=abs) / 2
             ohms = ohms - own * fit.taps**2
@@ -69,7 +69,8 @@ class Writer:
         kinds = ["transformer"] * transforms + ["regulator"] * regulates + ["line"] * has_line
         names = []
         for kind in kinds:
-            names.append(name := self.name(title if kind == kinds[0] else f"{title}_{kind}"))
+            name = self.name(title if kind == kinds[0] else f"{title}_{kind}")
+            names += [name] if kind != "regulator" else []
             end = far
             if kind != kinds[-1]:
                 end = End(self.name(f"{title}_inner"), far.phases, far.volts, far.start)
@@ -93,6 +94,8 @@ class Writer:
 
     def _line_type(self, name: str, phases: list[str], ohms: Complexes, siemens: Complexes) -> str:
         numbers = [phase if phase.isdigit() else PHASES.index(phase) + 1 for phase in phases]
+        if phases[0].isdigit():
+            ohms = ohms * [[1], [-1]]  # GridLAB-D counts the second leg's voltage the other way
         nanofarads = siemens.imag / (2 * math.pi * self.frequency_hz) * 1e9
         values: dict[str, object] = {}
         for letter, matrix in (("z", ohms), ("c", nanofarads)):
