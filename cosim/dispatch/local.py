@@ -16,7 +16,7 @@ from cosim.network.feeder import BASE_KVA, GROUND, Feeder
 from cosim.network.loads import port_power
 from cosim.signals import Measurement
 
-# IEEE 1547-2018, Table 8, category B: voltage, and reactive power as a share of the rating.
+# IEEE 1547-2018, category B: voltage, and reactive power as a share of the rating.
 CURVE_PU = (0.92, 0.98, 1.02, 1.08)
 CURVE_SHARE = (0.44, 0.0, 0.0, -0.44)
 

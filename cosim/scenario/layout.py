@@ -136,7 +136,7 @@ def find_header(rows: Sequence[Sequence[str]], expect: Collection[str]) -> tuple
         return None, 0
     header = max(wordy, key=merit)
     start = header + 1
-    while start < end and start in wordy and not any(map(is_value, rows[start])):
+    while start < end and not any(map(is_value, rows[start])) and (width > 1 or start in wordy):
         start += 1  # a row of units
     is_title = 2 * sum(map(bool, rows[header])) < width
     return None if is_title else header, start

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from cosim.scenario.layout import MISSING
@@ -14,7 +15,11 @@ _OTHER = {".": ",", ",": "."}
 
 
 def _bare(cell: str) -> str:
-    text = _DRESSING.sub("", cell).replace("\u2212", "-").replace("\u2013", "-")
+    text = (
+        _DRESSING.sub("", unicodedata.normalize("NFKC", cell))
+        .replace("\u2212", "-")
+        .replace("\u2013", "-")
+    )
     if text.startswith("(") and text.endswith(")"):
         return f"-{text[1:-1]}"
     return f"-{text[:-1]}" if len(text) > 1 and text.endswith("-") else text

@@ -145,8 +145,8 @@ class _Builder:
         rows = len(self._sources.grid) - 1
         if rows * len(self._tracks) > MAX_TABLE_CELLS:
             raise InputError(
-                f"{self._source}: {self._title}: {len(self._tracks):,} profiles over {rows:,} steps "
-                f"pass the limit of {MAX_TABLE_CELLS:,} values. Shorten time.duration."
+                f"{self._source}: {self._title}: {len(self._tracks):,} profiles over {rows:,} "
+                f"steps pass the limit of {MAX_TABLE_CELLS:,} values. Shorten time.duration."
             )
         values = np.empty((rows, len(self._tracks)))
         for track, (kind, key, read) in enumerate(self._tracks):
@@ -228,8 +228,8 @@ class _Builder:
         if not found:
             raise self._error(
                 key,
-                f"{profile.file}: none of its columns ({', '.join(recording.value_columns[:5])}) is "
-                f"named after a {key.split('.')[0][:-1]}.{_some_names(members)} Rename the columns, "
+                f"{profile.file}: no column ({', '.join(recording.value_columns[:5])}) is named "
+                f"after a {key.split('.')[0][:-1]}.{_some_names(members)} Rename the columns, "
                 'or give them all one with column = "...".',
             )
         everyone = (*self._members.loads, *self._members.pvs)

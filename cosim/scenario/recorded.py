@@ -1,7 +1,6 @@
 """A column of a user's file as a profile: its times, gaps and duplicates, and what it covers."""
 
 from datetime import timedelta
-from pathlib import Path
 
 import numpy as np
 
@@ -61,6 +60,11 @@ class Recording:
             raise InputError(f"{self.table.path}: column {name!r} is empty. Fill it in.")
         rows = self._without_repeats(name, rows, starts, values, interval)
         series = Stepwise(np.r_[starts[rows], starts[rows[-1]] + interval], values[rows])
+        beyond = (starts < series.edges[0]) | (starts >= series.edges[-1])
+        in_run = (starts + interval > 0) & (starts < self._time.duration.total_seconds())
+        if (empty := np.flatnonzero(beyond & in_run)).size:
+            problem = "the run needs this row, which is empty and at an end of the data. Fill it in"
+            raise self.table.error(empty[0], name, problem)
         lines = self.table.lines[rows[[0, -1]]]
         where = f"{self.table.path}, column {name!r}, rows {lines[0]} to {lines[1]}"
         self.warnings += check_cover(series, self._time, self._reach, where, bool(self._stamps))
@@ -126,7 +130,7 @@ class Recording:
         )
 
 
-def undated(values: Floats, profile: Profile, time: TimeSection, where: str | Path) -> Stepwise:
+def undated(values: Floats, profile: Profile, time: TimeSection, where: str) -> Stepwise:
     """Values that have no times: `step` apart from `start`, by default those of the run."""
     interval = (profile.step or time.step).total_seconds()
     if profile.start:

@@ -288,7 +288,7 @@ class Scenario(Section):
                     "Give it as a number, a `daily` table or a file"
                 )
         margin = self.controller.margin
-        if margin != "auto" and 2 * margin >= self.limits.v_max - self.limits.v_min:
+        if margin != "auto" and self.limits.v_min + margin >= self.limits.v_max - margin:
             problems.append(
                 f"controller.margin: {margin:g} p.u. on each side leaves no room between "
                 "limits.v_min and limits.v_max. Make it smaller"
