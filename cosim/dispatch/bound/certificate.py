@@ -1,6 +1,7 @@
 """The lower bound: the network's and the devices' least values at common prices, added up."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,28 +13,56 @@ from cosim.dispatch.bound.saddle import TooDense
 from cosim.dispatch.bound.search import Trial, best_values
 from cosim.dispatch.bound.tangents import tangents
 from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Horizon, Plan, Problem
+from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Horizon, Method, Plan, Problem, SolverFailure
 from cosim.network.feeder import BASE_KVA
 from cosim.network.powerflow import NotConverged
+from cosim.signals import Conditions
 
 
 class LowerBound:
-    """Built once from a `Problem`, then asked for a bound each step. It keeps no state."""
+    """Built once from a `Problem`, then asked for a bound each step.
 
-    def __init__(self, problem: Problem) -> None:
+    A plan and its prices only say where to look: the nearer they are to optimal, the tighter the
+    bound. For a method whose plans are not locally optimal, pass a `guide` whose plans are.
+    """
+
+    _kernels_loaded = False
+
+    def __init__(self, problem: Problem, guide: Method | None = None) -> None:
+        self._guide = guide
         self._evaluator = Evaluator(problem)
         self._layout = inverters.layout(problem.fleet, self._evaluator.site_of)
         self._network: Network | None = None
         with suppress(TooDense):
             self._network = Network(self._evaluator)
+        if not LowerBound._kernels_loaded:
+            LowerBound._kernels_loaded = True
+            self._rehearse(problem)
+
+    def _rehearse(self, problem: Problem) -> None:
+        """Bound one step with nothing connected, so that no real step waits for the compiler."""
+        fleet, rows = problem.fleet, np.zeros(len(problem.limits.names))
+        step = replace(problem, weights={"losses": 1}, hours=np.ones(1))
+        dark = Conditions(np.zeros((1, len(problem.feeder.loads))), np.zeros((1, len(fleet.pvs))))
+        soc, off = fleet.battery_values("soc"), np.zeros(len(fleet.devices), bool)
+        horizon = Horizon(step, 0, dark, soc, soc, off, rows, rows + np.inf)
+        idle = np.zeros((1, len(fleet.terminals)))
+        with suppress(NotConverged):
+            self._about(horizon, self._evaluator.plan(horizon, idle, idle))
 
     def compute(self, horizon: Horizon, plan: Plan) -> float | None:
         """A value that no plan within the limits goes below, or None where none is proved.
 
-        The plan and its prices only say where to look: the nearer they are to optimal, the
-        tighter the bound. A plan outside the limits has no gap to speak of, and gets None.
+        A plan outside the limits has no gap to speak of, and gets None too.
         """
-        if self._network is None or plan.violation.max(initial=0) > LIMIT_TOLERANCE_PU:
+        bounds = [self._about(horizon, plan)]
+        if self._guide and self._network and _within_limits(plan):
+            with suppress(SolverFailure):
+                bounds.append(self._about(horizon, self._guide.plan(horizon)))
+        return max((bound for bound in bounds if bound is not None), default=None)
+
+    def _about(self, horizon: Horizon, plan: Plan) -> float | None:
+        if self._network is None or not _within_limits(plan):
             return None
         if any(term.shape != "sum" and term.weight.min() < 0 for term in horizon.terms):
             return None  # a concave term lies below its tangents
@@ -71,6 +100,10 @@ class LowerBound:
         trial = network.minimum(e, firmness, radius, weights, settled.conj() / per_kw)
         value = np.nan_to_num(devices + e.unit * trial.value, nan=-np.inf, neginf=-np.inf)
         return Trial(value, e.unit[:, None] * trial.costs)
+
+
+def _within_limits(plan: Plan) -> bool:
+    return plan.violation.max(initial=0) <= LIMIT_TOLERANCE_PU
 
 
 def _first_weight(expansion: Expansion) -> Floats:

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from cosim import simd
 from cosim.arrays import Complexes, Floats
-from cosim.dispatch.bound import load_cuts, ports
+from cosim.dispatch.bound import load_cuts, operating, ports
 from cosim.dispatch.bound.saddle import Saddle, outer, whole
 from cosim.dispatch.bound.search import Trial
 from cosim.dispatch.bound.tangents import Tangents
@@ -18,7 +18,7 @@ from cosim.network.feeder import GROUND
 from cosim.network.loads import port_power
 from cosim.network.quantities import loss_factor
 
-_ROUNDING = 4 * np.finfo(float).eps  # of a node's current, against the sizes of its terms
+_ADJOINT_TOLERANCE = 1e-4  # what it misses costs the bound only its square
 _FIRST_ROW = 5  # coefficients: a one, the four network quantities, the limit rows, the ports
 
 
@@ -50,13 +50,8 @@ class Network:
         self._incidence = across = evaluator.flow.incidence
         self._live = np.diff(across.indptr) > 0
         self._loads = len(laws.load)
-        on = sparse.diags_array(feeder.energised.astype(float))
-        self._admittance = sparse.csr_array(
-            on @ feeder.admittance @ on + sparse.diags_array((~feeder.energised).astype(float))
-        )
-        self._adjoint = sparse.csr_array(self._admittance.conj().T)
-        self._scatter = sparse.csr_array(across.T)
-        self._row_sizes = abs(self._admittance).sum(axis=1)
+        self._admittance = operating.live_admittance(feeder)
+        self._equations = operating.equations(feeder, self._admittance)
 
         pairs = np.vstack([laws.nodes.reshape(-1, 2), evaluator.sites]).astype(np.int64)
         watched = np.sort(feeder.monitors.nodes[problem.limits.monitors]).tolist()
@@ -92,7 +87,7 @@ class Network:
         return Saddle(len(feeder.nodes), w, [whole(self._admittance, 0), *y], d)
 
     def _measure(self, nominal_admittance: Complexes) -> None:
-        """Typical sizes. They steer the choice of multipliers, and validity does not rest on them."""
+        """Typical sizes. They steer the multipliers; validity does not rest on them."""
         problem, across = self._evaluator.problem, self._incidence
         loads, sites = across[: self._loads], across[self._loads :]
         loaded = self._admittance + loads.T @ sparse.diags_array(nominal_admittance) @ loads
@@ -128,59 +123,52 @@ class Network:
         self.resistance = 1 / np.diag(np.linalg.inv(mutual)).real
 
     def expand(self, horizon: Horizon, plan: Plan, tangents: Tangents) -> Expansion:
-        evaluator, loads, feeder = self._evaluator, self._loads, horizon.problem.feeder
-        load, injection = horizon.conditions.load, evaluator.injection(plan.p_kw, plan.q_kvar)
-        adjoint = evaluator.flow.adjoint(load, injection, plan.voltages, tangents.gradient, 1e-7)
-        # From here on, columns are steps.
-        v, adjoint = np.ascontiguousarray(plan.voltages.T), np.ascontiguousarray(adjoint.T)
-        u = self._incidence @ v
-        u[~self._live] = 1
-        pull = self._incidence @ adjoint
-        price = pull / u
-        highest = np.abs(price).max(axis=0, initial=0)
-        unit = np.abs(tangents.network).sum(axis=1) + highest
-        unit += 1e-6 * unit.max() + 1e-12
-
-        multipliers = load[:, feeder.load_ports.load] * self._live[:loads]
-        drawn, slopes = port_power(feeder.load_ports, np.abs(u[:loads].T))
-        drawn, slopes = multipliers * drawn, multipliers * slopes
-        current = (np.vstack([-drawn.T, injection.T * self._live[loads:, None]]) / u).conj()
-        residual = self._admittance @ v - self._scatter @ current
-        residual -= (feeder.source_current * feeder.energised)[:, None]
-        folded = self._scatter[:, :loads] @ (drawn.T * pull[:loads] / np.abs(u[:loads]) ** 2)
-        linear = (tangents.gradient.T - self._adjoint @ adjoint - folded) / (2 * unit)
-        constant = -(adjoint.conj() * residual).real.sum(axis=0)
-        constant -= _ROUNDING * np.abs(u).max(initial=1) * (self._row_sizes @ np.abs(adjoint))
-
-        coefficients = np.zeros((len(load), self._ports.first + 4 * len(u)))
-        coefficients[:, 0] = 1
-        coefficients[:, 1:_FIRST_ROW] = tangents.network / unit[:, None]
-        coefficients[:, _FIRST_ROW : self._ports.first] = tangents.rows / unit[:, None]
-        ranges = np.tile([0, np.inf], (len(u), 1))
+        evaluator, loads, load = self._evaluator, self._loads, horizon.conditions.load
+        injection = evaluator.injection(plan.p_kw, plan.q_kvar) * self._live[loads:]
+        adjoint = evaluator.flow.adjoint(
+            load, injection, plan.voltages, tangents.gradient, _ADJOINT_TOLERANCE
+        )
+        multipliers = load[:, horizon.problem.feeder.load_ports.load] * self._live[:loads]
+        ranges = np.tile([0, np.inf], (len(self._live), 1))
         ranges[self._covered, 0] = horizon.lower[self._rows] / self._row_scale
         ranges[self._covered, 1] = horizon.upper[self._rows] / self._row_scale
-        price = (price / unit).T
-        packed = map(simd.pack, (u.T, price, multipliers, drawn, slopes))
+        weights = np.abs(tangents.network).sum(axis=1)
+        point, rhs, (unit, constant, highest_price) = operating.examine(
+            self._equations,
+            self._ports,
+            multipliers,
+            injection,
+            ranges,
+            (plan.voltages, adjoint, tangents.gradient),
+            weights + 1e-6 * weights.max() + 1e-12,
+        )
+        first = self._ports.first
+        coefficients = simd.empty(len(rhs), first + 4 * len(self._live))
+        priced = np.column_stack([unit, tangents.network, tangents.rows])
+        coefficients[:, :first] = simd.pack(priced / unit[:, None])
 
-        kva, voltage = horizon.envelope.kva, u[loads:].T
+        voltage, price = (
+            simd.unpack(np.ascontiguousarray(each[:, 2 * loads :]), len(load)).view(complex)
+            for each in (point.voltages, point.prices)
+        )
+        kva = horizon.envelope.kva
         rating = evaluator.injection(kva, 0 * kva).real * self._live[loads:]
-        lower = ranges[loads:, 0]
-        floor = np.where(lower > 0, lower, np.abs(voltage) / load_cuts.REACH)
-        size = np.abs(multipliers) @ self._ports.sizes + rating.sum(axis=1)
+        lower, size = ranges[loads:, 0], np.abs(voltage)
+        apparent = np.abs(multipliers) @ self._ports.sizes + rating.sum(axis=1)
         return Expansion(
             unit=unit,
-            constant=constant / unit,
+            constant=constant,
             curvature=tangents.network[:, :3].sum(axis=1) / unit,
-            highest_price=highest / unit,
-            loading=size / self._nominal_size + 1e-9,
-            point=ports.Point(*packed, ranges),
-            coefficients=simd.pack(coefficients),
-            rhs=simd.pack(np.stack([linear.T, residual.T], axis=2).reshape(len(load), -1)),
+            highest_price=highest_price,
+            loading=apparent / self._nominal_size + 1e-9,
+            point=point,
+            coefficients=coefficients,
+            rhs=rhs,
             voltage=voltage,
-            current=current[loads:].T,
-            price=price[:, loads:],
+            current=(injection / voltage).conj(),
+            price=price,
             rating=rating,
-            reach=np.abs(voltage) / floor,
+            reach=size / np.where(lower > 0, lower, size / load_cuts.REACH),
         )
 
     def minimum(

@@ -2,7 +2,7 @@
 
 With du and x the changes of a port's voltage and of its free current, every port adds
 
-    square |du|^2 + 2 Re(conj(linear) du) - Re(price du conj(x)) + |x|^2 / give + 2 Re(miss conj(x)).
+    square |du|^2 + |x|^2 / give + Re(2 conj(linear) du + (2 miss - price du) conj(x)).
 
 Completing the square in x leaves one entry of each of W, Y and D, and a share of the right side.
 """
