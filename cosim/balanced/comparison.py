@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
 from uuid import uuid4
 
 import numpy as np
@@ -156,9 +155,10 @@ def summary_table(results: pd.DataFrame, setting: Setting) -> pd.DataFrame:
 
 
 def conditions_table(conditions: Sequence[Condition]) -> pd.DataFrame:
-    rows = [asdict(each) | {"holds": each.holds, "margin": each.margin} for each in conditions]
     columns = ["condition", "formulation", "holds", "value", "limit", "margin", "note"]
-    return pd.DataFrame(rows, columns=columns).astype({"holds": "boolean"})
+    table = pd.DataFrame({name: [getattr(each, name) for each in conditions] for name in columns})
+    table.insert(3, "applies", [not each.lacking for each in conditions])
+    return table.astype({"holds": "boolean"})
 
 
 def _in_order(table: pd.DataFrame, periods: Periods, problem: ProblemSection) -> pd.DataFrame:

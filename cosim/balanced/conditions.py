@@ -18,18 +18,25 @@ _RISING = ("import", "losses", "cost")
 
 @dataclass(frozen=True)
 class Condition:
-    """It holds where `value` is below `limit`. A value that was not computed is NaN."""
+    """It holds where `value` is below `limit`. A value that was not computed is NaN.
+
+    It proves something only where nothing that its proof assumes is `lacking` in the study.
+    """
 
     condition: str
     formulation: str
     value: float
     limit: float
-    note: str = ""
+    lacking: tuple[str, ...] = ()
     strict: bool = True
 
     @property
     def margin(self) -> float:
         return self.limit - self.value
+
+    @property
+    def note(self) -> str:
+        return f"The proof also needs {'; '.join(self.lacking)}." if self.lacking else ""
 
     @property
     def holds(self) -> bool | None:
@@ -46,10 +53,21 @@ class Draw:
     most: Complexes
 
 
-def check_conditions(setting: Setting, periods: Periods | None) -> list[Condition]:
-    """For every one of these periods at once, or without them for the nameplate ratings."""
-    draw = draw_range(setting, periods)
-    return [*li_chen_low(setting, draw), *nick(setting, draw)]
+def check_conditions(
+    setting: Setting, periods: Periods, nameplate: bool = False
+) -> list[Condition]:
+    """For every one of these periods at once, or for anything within the `nameplate` ratings."""
+    draw = draw_range(setting, None if nameplate else periods)
+    prices = periods.series["price"] if setting.objective == "cost" else 1.0
+    is_rising = setting.objective in _RISING and np.min(prices) > 0
+    lacking = _named(
+        {
+            "an objective that rises with losses": not is_rising,
+            "no limit on the import": setting.fix_reactive_import or setting.substation is not None,
+            "lossless storage": any(u.r_battery + u.r_converter for u in setting.storage),
+        }
+    )
+    return [*li_chen_low(setting, draw, lacking), *nick(setting, draw, lacking)]
 
 
 def draw_range(setting: Setting, periods: Periods | None) -> Draw:
@@ -82,27 +100,35 @@ def mismatches(lines: Lines) -> tuple[Floats, Floats]:
     return over_x.clip(min=0), (-over_r).clip(min=0)
 
 
-def li_chen_low(setting: Setting, draw: Draw) -> Iterator[Condition]:
+def li_chen_low(setting: Setting, draw: Draw, lacking: tuple[str, ...]) -> Iterator[Condition]:
     grid = setting.feeder.grid
     lines, r, x = grid.lines, grid.lines.z.real, grid.lines.z.imag
     p, q = lines.downstream_sum(draw.least.real), lines.downstream_sum(draw.least.imag)
     p_weight, q_weight = mismatches(lines)
     v_min = min(setting.v_min, grid.v_root) ** 2
-    assumed = {
-        "an upper voltage limit that does not bind": True,
-        "no shunts": lines.b.any() or grid.shunt.any(),
-        "no limits on flows": np.isfinite(np.r_[lines.i_max, lines.s_max]).any(),
-        "r and x above 0 (other lines are left out)": ((r * x <= 0) & (lines.z != 0)).any(),
+    plain = _named({"no shunts": lines.b.any() or grid.shunt.any(), **_plain_lines(lines)})
+    drops = {
+        "Theorem 4": lines.path_sum(r * p + x * q),
+        "Corollary 5": lines.path_sum(r) * p.min() + lines.path_sum(x) * q.min(),
     }
-    note = _assumptions(setting, assumed)
+    bounds = [
+        Condition(f"Voltage bound of {name}", "socp", highest, setting.v_max, plain, strict=False)
+        for name, drop in drops.items()
+        for highest in [float(np.sqrt(max((grid.v_root**2 - 2 * drop).max(), 0)))]
+    ]
+    limits = {
+        "the voltage bound to hold": not bounds[0].holds,
+        "no limits on flows": np.isfinite(np.r_[lines.i_max, lines.s_max]).any(),
+    }
+    lacking += plain + _named(limits)
 
     # The strongest reverse flow above each line. At the root, the voltage is known exactly.
     at_root = np.where(lines.parent == 0, setting.v_min**2 / grid.v_root**2, 1.0)
     p_above, q_above = (_least_above(lines, flow * at_root) for flow in (p, q))
     worst = 2 * np.maximum(-p_weight * p_above, -q_weight * q_above).max()
-    yield Condition("Theorem 4", "socp", worst + 0.0, setting.v_min**2, note)
+    yield Condition("Theorem 4", "socp", worst + 0.0, setting.v_min**2, lacking)
     simple = -2 * min(p.min() * p_weight.max(), q.min() * q_weight.max(), 0)
-    yield Condition("Corollary 5", "socp", simple + 0.0, v_min, note)
+    yield Condition("Corollary 5", "socp", simple + 0.0, v_min, lacking)
 
     # Each case is a list of signs, so its value is the most that any of them is wrong by.
     angle = np.where(lines.z == 0, np.nan, np.angle(lines.z))
@@ -120,31 +146,18 @@ def li_chen_low(setting: Setting, draw: Draw) -> Iterator[Condition]:
     for number, (words, wrongs) in enumerate(cases, 1):
         known = (every := np.concatenate(wrongs))[~np.isnan(every)]
         value = known.max() + 0.0 if len(known) else 0.0
-        yield Condition(f"Corollary 6.{number}: {words}", "socp", value, 0.0, note, strict=False)
-
-    bounds = {
-        "Theorem 4": lines.path_sum(r * p + x * q),
-        "Corollary 5": lines.path_sum(r) * p.min() + lines.path_sum(x) * q.min(),
-    }
-    about = "Where it holds, the upper voltage limit cannot bind."
-    about += " " + _assumptions(None, {"no shunts": assumed["no shunts"], **_no_taps(lines)})
-    for name, drop in bounds.items():
-        highest = float(np.sqrt(max((grid.v_root**2 - 2 * drop).max(), 0)))
-        label = f"Voltage bound of {name}"
-        yield Condition(label, "socp", highest, setting.v_max, about.strip(), strict=False)
+        yield Condition(f"Corollary 6.{number}: {words}", "socp", value, 0.0, lacking, strict=False)
+    yield from bounds
 
 
-def nick(setting: Setting, draw: Draw) -> Iterator[Condition]:
-    grid = setting.feeder.grid
-    lines, limits = grid.lines, (1.0, 1.0, 0.5, 0.5, 0.5)
-    assumed = {"no shunts but the lines'": grid.shunt.any(), "x >= 0": (lines.z.imag < 0).any()}
-    note, values = _assumptions(setting, assumed), [np.nan] * 5
-    if len(lines) > MOST_DENSE_LINES:
-        note = f"Not computed for more than {MOST_DENSE_LINES:,} lines."
-    else:
-        values = nick_values(setting, draw)
+def nick(setting: Setting, draw: Draw, lacking: tuple[str, ...]) -> Iterator[Condition]:
+    grid, limits = setting.feeder.grid, (1.0, 1.0, 0.5, 0.5, 0.5)
+    is_large = len(grid.lines) > MOST_DENSE_LINES
+    lacking += _named({"no shunts but the lines'": grid.shunt.any(), **_plain_lines(grid.lines)})
+    lacking += _named({f"a check that is made for {MOST_DENSE_LINES:,} lines at most": is_large})
+    values = [np.nan] * 5 if is_large else nick_values(setting, draw)
     for number, (value, limit) in enumerate(zip(values, limits, strict=True), 1):
-        yield Condition(f"C{number}", "nick", value, limit, note)
+        yield Condition(f"C{number}", "nick", value, limit, lacking)
 
 
 def nick_values(setting: Setting, draw: Draw) -> list[float]:
@@ -168,7 +181,7 @@ def nick_values(setting: Setting, draw: Draw) -> list[float]:
     q_max = np.fmax(1.1 * h @ draw.most.imag.clip(min=0), flow.imag)
     v_min, v_max = setting.v_min**2, setting.v_max**2
     pi = np.maximum(p_max, np.abs(h @ draw.least.real)) / v_min
-    charging = h @ (b * (v_max + np.where(lines.parent == 0, grid.v_root**2, v_max)))
+    charging = h @ b * (v_max + max(v_max, grid.v_root**2))
     rho = np.maximum(q_max + b * v_max, np.abs(h @ draw.least.imag - charging)) / v_min
     hr = h * r
     e = 2 * pi[:, None] * hr + 2 * rho[:, None] * f + (pi**2 + rho**2)[:, None] * d
@@ -200,18 +213,10 @@ def _angle_above(lines: Lines, angle: Floats) -> Floats:
     return nearest[lines.parent]
 
 
-def _no_taps(lines: Lines) -> dict[str, bool | np.bool_]:
-    return {"no taps": (lines.ratio != 1).any()}
+def _plain_lines(lines: Lines) -> dict[str, bool | np.bool_]:
+    odd = ((lines.z.real <= 0) | (lines.z.imag <= 0)) & (lines.z != 0)
+    return {"no taps": (lines.ratio != 1).any(), "r and x above 0 in every line": odd.any()}
 
 
-def _assumptions(setting: Setting | None, broken: dict[str, bool | np.bool_]) -> str:
-    """What the proof assumes and this study does not grant."""
-    if setting:
-        free_import = not setting.fix_reactive_import and setting.substation is None
-        broken = broken | _no_taps(setting.feeder.grid.lines)
-        broken["an objective that rises with losses"] = setting.objective not in _RISING
-        broken["a positive price"] = setting.objective == "cost"
-        broken["a free import"] = not free_import
-        broken["lossless storage"] = any(u.r_battery + u.r_converter for u in setting.storage)
-    wanted = [words for words, is_broken in broken.items() if is_broken]
-    return f"The proof assumes {', '.join(wanted)}." if wanted else ""
+def _named(lacks: dict[str, bool | np.bool_]) -> tuple[str, ...]:
+    return tuple(words for words, is_lacking in lacks.items() if is_lacking)

@@ -15,10 +15,12 @@ from cosim.arrays import Complexes, Floats, Ints
 from cosim.balanced.feeder import Grid, Lines
 from cosim.errors import InputError
 from cosim.network.feeder import BASE_KVA, GROUND, Branch, Feeder
+from cosim.network.loads import port_power
 from cosim.network.topology import sections, spanning_tree, why_not_radial
 
-# Switches and regulators. Their losses are too small for a solver to pin their current down.
-_NEGLIGIBLE_PU = 1e-5
+# Switches, regulators and stiff sources lose so little that a relaxation could invent any current
+# in them for free. Their impedance is dropped where the whole load would cause less than this drop.
+_NEGLIGIBLE_DROP_PU = {"line": 3e-5, "other": 5e-4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class _Reduction:
         self.shape = np.zeros(len(feeder.nodes) + 1, complex)  # the last is ground
         self.z, self.shunt = np.zeros(count, complex), np.zeros(count, complex)
         self.b, self.ratio, self.i_max = np.zeros(count), np.ones(count), np.full(count, np.inf)
+        self.negligible = np.full(count, _NEGLIGIBLE_DROP_PU["other"])
         self.monitors: list[list[int]] = [[] for _ in range(count + 1)]
         for index, node in enumerate(feeder.monitors.nodes[:, 0]):
             self.monitors[self.tree.bus_of[node]].append(index)
@@ -85,6 +88,7 @@ class _Reduction:
         no_load = self.shape[above] @ (y[:split] @ self.shape[np.r_[above, nodes]]).conj()
         if len(buses) == 1 and all(branch.kind == "line" for branch in branches):
             self.b[buses[0]] = max(-no_load.imag / 2, 0)
+            self.negligible[buses[0]] = _NEGLIGIBLE_DROP_PU["line"]
         else:
             self.shunt[parent] += no_load
 
@@ -110,9 +114,11 @@ class _Reduction:
                 elif not self._is_earthing(branch):
                     self.shunt[bus] += drawn
         z = self.z.real.clip(min=0) + 1j * self.z.imag
+        ports = self.feeder.load_ports
+        load = max(np.abs(port_power(ports, ports.v_nominal)[0]).sum(), 1.0)
         lines = Lines(
             parent=self.parent + 1,
-            z=np.where(np.abs(z) * base < _NEGLIGIBLE_PU, 0, z * base),
+            z=np.where(np.abs(z) * load < self.negligible, 0, z * base),
             b=self.b / base,
             ratio=np.where(np.abs(self.ratio - 1) < 1e-6, 1.0, self.ratio),
             i_max=self.i_max / base,

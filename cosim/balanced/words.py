@@ -21,9 +21,10 @@ def describe_conditions(conditions: pd.DataFrame) -> str:
             "For": conditions["formulation"],
             "Verdict": verdicts,
             "Margin": conditions["margin"].map(_figure),
+            "Applies": conditions["applies"].map({True: "yes", False: "no"}),
         }
     )
-    return f"{_aligned(table)}\nconditions.csv says what each proof assumes.\n"
+    return f"{_aligned(table)}\nApplies: the study meets its proof's other assumptions; conditions.csv names those it lacks.\n"
 
 
 def describe_summary(summary: pd.DataFrame) -> str:
@@ -31,7 +32,7 @@ def describe_summary(summary: pd.DataFrame) -> str:
     for column, heading in _HEADINGS.items():
         if column != "failed_percent" or summary[column].any():
             table[heading] = summary[column].map(_figure)
-    in_percent = summary["mean_suboptimality_percent"].notna().any()
+    in_percent = bool(summary["mean_suboptimality_percent"].notna().any())
     notes = ["Violating: a load flow of the answer breaks a limit by 0.01 p.u. or more."]
     if summary["mean_suboptimality"].notna().any():
         for key in ("mean", "peak"):

@@ -77,15 +77,15 @@ def relax(
     problem, setting = loaded.study, read_setting(loaded)
     periods = read_periods(loaded, has_pv=bool(setting.feeder.pv.any()))
     _check_size(loaded, setting, periods)
-    over = periods if problem.conditions_for == "periods" else None
-    conditions = conditions_table(check_conditions(setting, over))
+    nameplate = problem.conditions_for == "nameplate"
+    conditions = conditions_table(check_conditions(setting, periods, nameplate))
     folder = _make_folder(out, loaded)
 
     batches: list[Batch] = []
     done, total = 0, len(periods) * len(problem.formulations)
     with ExitStack() as stack:
         stack.callback(layout.release_if_unused, folder)
-        show = stack.enter_context(closing(Display())).show if progress else lambda _: None
+        show = stack.enter_context(closing(Display("Solve"))).show if progress else lambda _: None
         notes = [f"warning: {warning}" for warning in setting.warnings]
         for note in (*notes, describe_conditions(conditions)):
             show({"event": "note", "text": note})
