@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,6 +48,17 @@ class Case:
         self.limits = self.limits_at({})
         self.profiles = self._read_profiles(own)
         self.warnings = (*self.feeder.warnings, *notes, *self.profiles.warnings)
+
+    @cached_property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the case reads, the model's master first."""
+        if self.opendss:
+            parts = self.opendss.files
+        else:
+            from cosim.network.gridlabd.stage import stage
+
+            parts = tuple(stage(self.scenario.feeder.path).origins.values())
+        return tuple(dict.fromkeys(path.resolve() for path in (*self.scenario.files(), *parts)))
 
     def feeder_at(self, settings: Mapping[str, float]) -> Feeder:
         """The feeder with these taps, capacitors and switches moved, as an engine reports them."""

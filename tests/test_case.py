@@ -110,3 +110,12 @@ def test_the_models_shapes_as_profiles_match_its_own_daily_run(devices, tmp_path
     for _ in range(4):
         truth = plain.solve(case.feeder.nodes)
         np.testing.assert_allclose(plant.apply(plant.idle()).node_pu, truth, rtol=0, atol=1e-8)
+
+
+def test_every_file_of_a_case_is_listed(tmp_path):
+    parts = [
+        write(tmp_path, "new loadshape.s npts=1 csvfile=s.csv", "part.dss"),
+        write(tmp_path, "1", "s.csv"),
+    ]
+    master = write(tmp_path, HEAD + "redirect PART.dss" + TAIL)
+    assert case_of(master).files == (master, *parts)

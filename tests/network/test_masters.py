@@ -1,7 +1,9 @@
 """Master files as people keep them give the clean file's feeder, and touch nothing."""
 
+import gc
 import struct
 import unicodedata
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -210,3 +212,11 @@ def test_size_limits(module, limit, tmp_path, monkeypatch):
     monkeypatch.setattr(module, limit, 5)
     with pytest.raises(InputError, match="limit"):
         read_feeder(write(tmp_path, CLEAN))
+
+
+def test_an_engine_is_freed_with_its_model(tmp_path):
+    model = Model(write(tmp_path, CLEAN))
+    context = weakref.ref(model.open_circuit().session._context)
+    del model
+    gc.collect()
+    assert context() is None

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from dss import DSS, DSSException, SetterFlags
 from dss_python_backend import ffi
+from dss_python_backend.events import EventCallbackManager
 
 from cosim.arrays import Complexes, Floats, Ints
 
@@ -90,8 +91,14 @@ class Session:
     def close(self) -> None:
         self.lib.DSS_ClearAll()
         # The package's own registries would keep the context alive for ever.
-        type(self.dss)._ctx_to_dss.pop(self._context, None)
-        self.dss._api_util._ctx_to_util.pop(self._context, None)
+        helper = self.dss._api_util
+        helper.unregister_callbacks = lambda: None  # its destructor would register it again
+        for registry in (
+            DSS._ctx_to_dss,
+            helper._ctx_to_util,
+            EventCallbackManager._ctx_to_manager,
+        ):
+            registry.pop(self._context, None)
 
 
 class Element:
