@@ -1,6 +1,7 @@
 """The report of several runs: which did best, and a table of them all."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -70,7 +71,12 @@ def _flat(settings: Any, prefix: str = "") -> dict[str, str]:
 def _figures(run: Run) -> dict[str, Any]:
     losses, baseline = run.summary.get("losses_kwh"), run.summary.get("baseline_losses_kwh")
     saved = round(100 * (1 - losses / baseline), 4) if losses is not None and baseline else None
-    return {**run.summary, "saved_percent": saved}
+    curtailed = run.summary.get("curtailed_kwh")
+    return {
+        **run.summary,
+        "saved_percent": saved,
+        "curtailed_kwh": curtailed and round(curtailed, 3),
+    }
 
 
 def _kept(entry: Entry) -> bool:
@@ -87,14 +93,23 @@ def _verdict(entries: Sequence[Entry], unreadable: int) -> tuple[str, Tone]:
     sentences = [f"{len(kept):,} of {len(complete):,} complete runs kept their limits."]
     if unfinished:
         sentences.append(f"{unfinished:,} more did not finish.")
-    scope = {(each.run.settings["feeder"]["model"], each.span) for each in kept}
-    if len(kept) > 1 and len(scope) == 1 and (best := _ranked(kept, "losses_kwh")):
-        sentences.append(
-            f"Of those that kept them, {best[0].label} has the lowest losses:"
-            f" {figure_cell(best[0].figures['losses_kwh']).text} kWh."
-        )
+    sentences += _best(kept)
     tone: Tone = "bad" if not kept else "warning" if unfinished or kept != complete else "good"
     return " ".join(sentences), tone
+
+
+def _best(kept: Sequence[Entry]) -> list[str]:
+    """Totals are compared only where no control gives the same in every run."""
+    priced = all("cost" in (each.figures.get("objective") or ()) for each in kept)
+    key, noun, unit = ("cost", "cost", "") if priced else ("losses_kwh", "losses", " kWh")
+    ranked, baselines = _ranked(kept, key), _ranked(kept, f"baseline_{key}")
+    if len(ranked) < 2 or len(baselines) < len(ranked):
+        return []
+    ends = (each.figures[f"baseline_{key}"] for each in (baselines[0], baselines[-1]))
+    if not math.isclose(*ends, rel_tol=1e-4):
+        return []
+    amount = figure_cell(ranked[0].figures[key]).text
+    return [f"Of those that kept them, {ranked[0].label} has the lowest {noun}: {amount}{unit}."]
 
 
 def _ranked(entries: Sequence[Entry], key: str) -> list[Entry]:
@@ -117,10 +132,11 @@ def _answers(entries: Sequence[Entry]) -> list[tuple[str, str]]:
         if not (ranked := _ranked(complete, key)):
             continue
         ends = [(f"{each.figures[key]:.3g}{unit}", each.label) for each in (ranked[0], ranked[-1])]
-        words = " to ".join(f"{value} ({label})" for value, label in ends)
-        words = f"{subject}: {ends[0][0] if ends[0][0] == ends[1][0] else f'from {words}'}"
+        words = f"{subject}:\nfrom {' in '.join(ends[0])}\nto {' in '.join(ends[1])}"
+        if ends[0][0] == ends[1][0]:
+            words = f"{subject}: {ends[0][0]}"
         if len(ranked) < len(complete):
-            words += f"; known for {len(ranked):,} of {len(complete):,} runs"
+            words += f"\nKnown for {len(ranked):,} of {len(complete):,} runs"
         answers.append((question, words))
     return answers
 
@@ -148,7 +164,12 @@ def _table(
         rows.append(["", each.label, *[""] * len(keys), status_cell, *[""] * (len(names) + 1)])
     headings = [key.replace(".", ".\u200b") for key in keys]  # a long key may wrap at its dots
     columns = ["#", "Run", *headings, "Status", "Limits", *(_FIGURES[name] for name in names)]
-    return Table("Runs", columns, rows, "Click a heading to sort. An empty cell was not computed.")
+    return Table(
+        "Runs",
+        columns,
+        rows,
+        f"{len(rows):,} rows. Click a heading to sort. An empty cell was not computed.",
+    )
 
 
 def _causes(entries: Sequence[Entry], unreadable: Sequence[Unreadable]) -> list[Table]:

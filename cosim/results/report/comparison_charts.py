@@ -31,11 +31,6 @@ class Entry:
     settings: Mapping[str, str]  # the scenario keys that differ between the runs
     figures: Mapping[str, Any]  # its summary
 
-    @property
-    def span(self) -> tuple[Any, float]:
-        """When its steps begin, and the hours that they cover."""
-        return self.run.steps["time"].iloc[0], round(column(self.run.steps, "hours").sum(), 6)
-
 
 def comparison_charts(entries: Sequence[Entry]) -> list[Chart]:
     if not entries:
@@ -94,7 +89,9 @@ class _Overlay:
     def chart(self, key: str, title: str, name: str, y_title: str) -> Chart:
         if not (traces := self._lines(name)):
             return Chart(key, title, "No run computed this.")
-        y_axis = plot.log_axis(y_title, traces) if name == "solve_seconds" else axis(y_title)
+        y_axis = axis(y_title, rangemode="normal" if name == "head_p_kw" else "tozero")
+        if name == "solve_seconds":
+            y_axis = plot.log_axis(y_title, traces)
         return Chart(key, title, "", self._figure(traces, y_axis))
 
     def envelope(self) -> Chart:
@@ -137,6 +134,7 @@ def _totals(entries: Sequence[Entry], overlay: _Overlay) -> Chart:
             {**bar, "name": title, "x": numbers, "y": values, "yaxis": plot.panel(row)}
             for row, (title, values) in enumerate(totals.items())
         ]
+        caption = f"Colours are those of the charts below. {caption}"
         layout = plot.stacked(value_axes, axis("Run, by its number in the table"))
         figure = plot.figure(traces, 170 * len(totals) + 60, showlegend=False, **layout)
         return Chart("totals", "Totals", caption, figure, wide=True)

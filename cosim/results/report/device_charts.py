@@ -70,6 +70,8 @@ def _chart(run: Run, histories: _Histories) -> Chart:
         for row, names in enumerate((("p_kw", "p_command_kw"), ("q_kvar", "q_command_kvar"))):
             realised, commanded = (values[name][:, index] for name in names)
             lines.append((index, row, np.r_[realised, realised[-1]], False))
+            if row == 0 and devices[index]["kind"] == "pv":
+                commanded = np.minimum(commanded, realised)  # a PV's command is only a ceiling
             if (np.abs(commanded - realised) > 1e-3 * devices[index]["kva"]).any():
                 lines.append((index, row, np.r_[commanded, commanded[-1]], True))
         if devices[index]["kind"] == "battery":

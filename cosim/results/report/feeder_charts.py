@@ -17,6 +17,7 @@ from cosim.results.report.voltages import limited_voltages
 
 _MOST_VALUES = 1_200_000  # in both sliders together: 6.4 MB of the page
 _MOST_MOMENTS = 300
+_MOST_NAMED_BUSES = 40
 _PHASES = {
     "1": ("Phase A", plot.BLUE),
     "2": ("Phase B", plot.ORANGE),
@@ -47,7 +48,8 @@ class _Moments:
         ]
         shown = {"prefix": "Time: ", "font": {"size": 13}}
         look = {"pad": {"t": 42}, "ticklen": 4, "minorticklen": 0, "bgcolor": plot.SKY}
-        return [{"active": self.worst, "steps": steps, "currentvalue": shown, **look}]
+        place = {"x": 0.04, "len": 0.92}  # room for the labels at its ends
+        return [{"active": self.worst, "steps": steps, "currentvalue": shown, **look, **place}]
 
 
 def feeder_charts(run: Run, v_min: float, v_max: float) -> list[Chart]:
@@ -157,12 +159,15 @@ def _profile(network: dict[str, Any], paths: dict[str, Ints], moments: _Moments)
 
 def _map(network: dict[str, Any], model_xy: Floats | None, moments: _Moments) -> Figure:
     buses = network["buses"]
-    xy = tree_layout(buses["parent"]) if model_xy is None else model_xy
+    xy = tree_layout(_parents_of_all(network)) if model_xy is None else model_xy
     coloured, colours = _bus_voltages(network["limited"]["bus"], moments)
     size = float(np.clip(110 / len(coloured) ** 0.5, 3.5, 13))
     dots = {
         "type": "scatter",
-        "mode": "markers",
+        "mode": "markers+text" if len(coloured) <= _MOST_NAMED_BUSES else "markers",
+        "textposition": "top right",
+        "cliponaxis": False,
+        "textfont": {"size": 10, "color": "#52606d"},
         "name": "Buses",
         "showlegend": False,
         "x": xy[coloured, 0],
@@ -179,7 +184,7 @@ def _map(network: dict[str, Any], model_xy: Floats | None, moments: _Moments) ->
     traces = [*_wires(network, xy, square=model_xy is None), dots]
     slider = moments.slider([{"marker.color": [row]} for row in colours], [len(traces) - 1])
     return plot.figure(
-        [*traces, *_sites(network, xy, size)],
+        [*traces, *_sites(network, xy, max(size, 8))],
         height=540,
         margin={"l": 20, "r": 20, "t": 36, "b": 40},
         xaxis={"visible": False},
@@ -187,6 +192,15 @@ def _map(network: dict[str, Any], model_xy: Floats | None, moments: _Moments) ->
         sliders=slider,
         hovermode="closest",
     )
+
+
+def _parents_of_all(network: dict[str, Any]) -> list[int]:
+    """Each dead bus hangs from its first neighbour, so that it is drawn beside it."""
+    parent, sources = list(network["buses"]["parent"]), set(network["sources"])
+    for earlier, later in network["open"]:
+        if parent[later] < 0 and later not in sources:
+            parent[later] = earlier
+    return parent
 
 
 def _bus_voltages(bus_of: list[int], moments: _Moments) -> tuple[Ints, Any]:
@@ -200,8 +214,9 @@ def _bus_voltages(bus_of: list[int], moments: _Moments) -> tuple[Ints, Any]:
 
 def _colour_scale(band: Band) -> dict[str, Any]:
     """Orange to blue within the limits, with a sharp change to dark red or violet past them."""
-    low = max(band.v_min, min(band.lowest, 0.95, band.v_max - 0.02))
-    high = min(band.v_max, max(band.highest, 1.05, low + 0.02))
+    near = band.near_limits
+    low = band.v_min if band.v_min in near else min(band.lowest, band.v_max) - 0.02
+    high = band.v_max if band.v_max in near else max(band.highest, low) + 0.02
     middle, edge = (low + high) / 2, (high - low) / 10
     slack = 1e-4  # a voltage held at its limit is not past it
     stops = [(low - slack, "#f08a24"), (middle, "#f4f1e6"), (high + slack, "#2b8cbe")]
@@ -210,8 +225,10 @@ def _colour_scale(band: Band) -> dict[str, Any]:
     if high == band.v_max:
         stops += [(high + slack, "#8e24aa"), (high + edge, "#3f007d")]
     first, last = stops[0][0], stops[-1][0]
-    ticks = np.linspace(low, high, 5).tolist()
-    words = [f"{tick:.3f}{' limit' if tick in (band.v_min, band.v_max) else ''}" for tick in ticks]
+    spacing = 0.025 * np.ceil((high - low) / 0.151)
+    between = spacing * np.arange(np.ceil((low + edge) / spacing), (high - edge) / spacing)
+    ticks = [*near, *between.tolist()]
+    words = [f"{tick:.4g}{' limit' if tick in near else ''}" for tick in ticks]
     return {
         "cmin": first,
         "cmax": last,

@@ -75,8 +75,8 @@ def _part(part: Chart | Table | Listing, folder: Path) -> str:
         size = f"height:{part.figure['layout']['height']}px"
         named = f'id="{part.key}" role="figure" aria-label="{title}"'
         plot = f'<div class="plot" {named} style="{size}"></div>'
-    width = ' class="wide"' if part.wide else ""
-    return f"<section{width}><h2>{title}</h2>{caption}{plot}</section>\n"
+    kind = "empty" if not part.figure else "wide" if part.wide else "half"
+    return f"<section class={kind}><h2>{title}</h2>{caption}{plot}</section>\n"
 
 
 def _table(table: Table, folder: Path) -> str:

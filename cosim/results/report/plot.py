@@ -111,7 +111,7 @@ def log_axis(title: str, traces: Sequence[Trace]) -> dict[str, Any]:
     """Over several powers of ten, only those are marked."""
     values = np.concatenate([trace["y"] for trace in traces])
     decades = np.ptp(np.log10(values[values > 0])) if (values > 0).any() else 0
-    ticks = {"dtick": 1 + int(decades // 8)} if decades > 1.5 else {}
+    ticks = {"dtick": 1 + int(decades // 8) if decades > 2 else "D2"} if decades > 0.7 else {}
     return axis(title, type="log", tickformat="~g", **ticks)
 
 

@@ -70,6 +70,8 @@ def _verdict(summary: Mapping[str, Any]) -> tuple[str, Tone]:
     tone: Tone = "good"
     if summary["status"] != "complete":
         ended = "failed" if summary["status"] == "failed" else "was interrupted"
+        if summary["status"] != "failed" and not summary.get("error"):
+            ended = "was killed, or is still going,"
         planned = summary.get("planned_steps")
         when = (
             f"after {steps:,} of {planned:,} steps"
@@ -121,7 +123,8 @@ def _saving(summary: Mapping[str, Any]) -> list[str]:
 def _answers(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = dict(describe(summary))
     del lines["Run"]
-    answers = [("Why did it stop?", str(summary["error"]))] if summary.get("error") else []
+    cause = summary.get("error") or "interrupted"
+    answers = [] if cause == "interrupted" else [("Why did it stop?", str(cause))]
     for question, labels in _QUESTIONS.items():
         found = {label: lines.pop(label) for label in labels if label in lines}
         words = [f"{label}: {each}" if len(labels) > 1 else each for label, each in found.items()]

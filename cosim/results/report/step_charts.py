@@ -72,7 +72,9 @@ class StepCharts:
             + self._lines((f"target_{name}", "Target", plot.ORANGE, "dash"))
             for title, name in (("P (kW)", "head_p_kw"), ("Q (kvar)", "head_q_kvar"))
         }
-        panels["Price (per MWh)"] = self._lines(("price", "Price", plot.GREEN, "solid"))
+        panels["Price/MWh"] = self._lines(("price", "Price", plot.GREEN, "solid"))
+        for trace in panels["Price/MWh"]:
+            trace["line"]["shape"] = "hv"
         if target := self._lines(("target_fleet_p_kw", "Target", plot.ORANGE, "dash")):
             ours = self._lines(("fleet_p_kw", "This run", plot.BLUE, "solid"))
             panels["Batteries (kW)"] = ours + target
@@ -107,7 +109,9 @@ class StepCharts:
         if not traces:
             return Chart("gap", title, "No lower bound was computed, so no gap is known.")
         caption = "The most by which each plan can be worse than the best possible one."
-        if np.isnan(column(self._steps, "gap_percent")).any():
+        if self._run.summary.get("command") == "dispatch":
+            caption += " One plan covers all these steps."
+        elif np.isnan(column(self._steps, "gap_percent")).any():
             caption += " Steps with no bound of their own are blank."
         figure = over_time(traces, axis("Gap (%)", rangemode="tozero"), showlegend=False)
         return Chart("gap", title, caption, figure)

@@ -1,6 +1,5 @@
 """The report of a balanced study: which formulation can be trusted, and at what price."""
 
-import math
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -91,6 +90,7 @@ def _table(title: str, table: pd.DataFrame, headings: dict[str, str]) -> Table:
             return Cell("yes", tone="good") if value.lower() == "true" else Cell("no", tone="bad")
         return value if name in _WORDS else figure_cell(value)
 
+    table = table.dropna(axis="columns", how="all") if len(table) else table
     rows = [[cell(*each) for each in row.items()] for row in table.to_dict("records")]
     return Table(title, [headings.get(name, name.capitalize()) for name in table.columns], rows)
 
@@ -105,7 +105,7 @@ def _verdict(groups: dict[str, pd.DataFrame]) -> tuple[str, Tone]:
     for outcome in ("inexact", "infeasible", "failed"):
         counts = {name: int((found == outcome).sum()) for name, found in relaxations.items()}
         if named := [f"{name} ({n:,} of {len(groups[name]):,})" for name, n in counts.items() if n]:
-            sentences.append(f"{outcome.capitalize()} in some periods: {', '.join(named)}.")
+            sentences.append(f"{outcome.capitalize()}: {', '.join(named)}.")
     return " ".join(sentences), "good" if len(exact) == len(relaxations) else "warning"
 
 
@@ -120,6 +120,6 @@ def _answer(name: str, rows: pd.DataFrame) -> str:
     excess = column(rows, "suboptimality")
     if name != "nonconvex" and known(excess):
         mean = float(pd.Series(excess).mean())
-        side = "above" if math.copysign(1, mean) > 0 else "below"
-        lines.append(f"Its objective is {abs(mean):.2g} {side} the non-convex one, on average")
+        amount, side = figure_cell(abs(mean)).text, "above" if mean > 0 else "below"
+        lines.append(f"Its objective is {amount} {side} the non-convex one, on average")
     return "\n".join(lines)

@@ -63,21 +63,10 @@ def study_charts(
                 "Above zero, a formulation is too cautious. Below, it promises the impossible.",
             ),
             values("suboptimality"),
-            axis("Objective minus the non-convex one"),
+            axis("Objective minus non-convex"),
         ),
         _by_period(groups, values("import_pu")),
-        *(
-            _spread(
-                Chart(
-                    f"{kind}_violations",
-                    f"{kind.capitalize()} violations",
-                    "In a load flow of each answer.",
-                ),
-                values(f"{kind}_violation_pu"),
-                axis("Past the limit (p.u.)", rangemode="tozero"),
-            )
-            for kind in ("voltage", "current")
-        ),
+        *(_violations(kind, values(f"{kind}_violation_pu")) for kind in ("voltage", "current")),
         _spread(
             Chart("solve_time", "Solve time", "For one period."),
             values("solve_seconds"),
@@ -140,19 +129,31 @@ def _spread(
     )
 
 
+def _violations(kind: str, values: Mapping[str, Floats]) -> Chart:
+    key, title = f"{kind}_violations", f"{kind.capitalize()} violations"
+    every = np.concatenate(list(values.values()))
+    if known(every) and np.nanmax(every) <= VIOLATION_PU:
+        return Chart(key, title, "None, in the load flow of any answer.")
+    chart = Chart(key, title, "In a load flow of each answer.")
+    return _spread(chart, values, axis("Past the limit (p.u.)"))
+
+
 def _periods(rows: pd.DataFrame) -> Floats:
     numbers = column(rows, "period")
     return numbers if np.isfinite(numbers).all() else np.arange(len(rows), dtype=float)
 
 
 def _by_period(groups: Groups, imports: Mapping[str, Floats]) -> Chart:
+    chart = Chart("import", "Import", "At the root, as each formulation sees it.")
+    if all(len(rows) == 1 for rows in groups.values()):
+        return _spread(chart, imports, axis("Import (p.u.)"))
     traces = [
         Timeline(_periods(rows)).line(imports[name], as_label(name), *_look(index), width=1.3)
         for index, (name, rows) in enumerate(groups.items())
         if known(imports[name])
     ]
     figure = plot.figure(traces, xaxis=axis("Period"), yaxis=axis("Import (p.u.)"))
-    return _with(Chart("import", "Import", "At the root, as each formulation sees it."), figure)
+    return _with(chart, figure)
 
 
 def _conditions_of_trouble(groups: Groups) -> list[Chart]:
@@ -165,7 +166,7 @@ def _conditions_of_trouble(groups: Groups) -> list[Chart]:
         at = {"x": column(points, "load"), "y": column(points, "solar")}
         return {"type": "scatter", "mode": "markers", "name": name, **at, "marker": marker}
 
-    traces = [dots(every, "All periods", color="#cbd2d9", size=4)]
+    traces = [dots(every, "All periods", color="#9aa5b1", size=4)]
     for index, (name, rows) in enumerate(groups.items()):
         for outcome, symbol in (("inexact", "circle-open"), ("infeasible", "x-thin-open")):
             if len(found := rows[rows["outcome"] == outcome]):
@@ -188,7 +189,8 @@ def _storage(groups: Groups, storage: pd.DataFrame) -> Chart:
             timeline = Timeline(_periods(rows), 1000)
             traces.append(timeline.line(column(rows, quantity), name, *look, **more))
             named.add(name)
-    layout = plot.stacked([axis("P (p.u.)"), axis("State of charge")], axis("Period"))
+    x_axis = axis("Period", **({"dtick": 1} if storage["period"].nunique() < 8 else {}))
+    layout = plot.stacked([axis("P (p.u.)"), axis("State of charge")], x_axis)
     caption = "Power is positive into the grid."
     if len(units) > _MOST_STORAGE_LINES:
         caption += f" These are the first {_MOST_STORAGE_LINES} of {len(units)} schedules."

@@ -23,3 +23,9 @@ def ring(ring_original, tmp_path):
 @pytest.fixture(scope="session")
 def ieee13(tmp_path_factory):
     return dispatched("ieee13", tmp_path_factory.mktemp("ieee13") / "run")
+
+
+@pytest.fixture(scope="session")
+def study_original(tmp_path_factory):
+    out = tmp_path_factory.mktemp("study") / "study"
+    return cosim.relax("three_cables", out=out, workers=1, report=False)

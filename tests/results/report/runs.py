@@ -1,6 +1,8 @@
 """Run folders for the report's tests, written by the real plant and recorder."""
 
+import html
 import json
+import re
 
 import cosim
 
@@ -51,3 +53,9 @@ def ended_early(run, steps, status, error=None):
     summary = run.summary | {"status": status, "error": error}
     (run.path / "summary.json").write_text(json.dumps(summary))
     return run.path
+
+
+def words(path):
+    """The page's text, without its scripts and style."""
+    body = path.read_text("utf-8").split("<body>")[1].split("<script")[0]
+    return html.unescape(re.sub(r"<[^>]+>", " ", body))

@@ -130,3 +130,8 @@ def test_a_comparison_draws_sorts_and_links(browser, ring, ieee13, tmp_path):
         assert page.eval_on_selector("td a", "a => decodeURIComponent(a.href)").endswith(
             f"/{other.name}/report.html"
         )
+
+
+def test_a_balanced_study_draws_its_own_plots(browser, study_original):
+    with opened(browser, cosim.report(study_original.path)) as page:
+        assert {"outcomes", "residuals", "suboptimality", "current_violations"} <= set(page.plots)

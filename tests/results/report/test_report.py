@@ -1,6 +1,5 @@
 """`cosim report`: its words, where it writes, and what it refuses."""
 
-import html
 import json
 import re
 import shutil
@@ -8,14 +7,8 @@ import shutil
 import pytest
 
 import cosim
-from tests.results.report.runs import ended_early
+from tests.results.report.runs import ended_early, words
 from tests.support import cosim_command
-
-
-def words(path):
-    """The page's text, without its scripts and style."""
-    body = path.read_text("utf-8").split("<body>")[1].split("<script")[0]
-    return html.unescape(re.sub(r"<[^>]+>", " ", body))
 
 
 def changed(run, folder, **summary):
