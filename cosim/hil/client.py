@@ -76,7 +76,7 @@ class Client:
         words = self._ask(f"read register {address}", request, address, count=count).registers
         if len(words) != count:
             raise InverterError(f"sent {len(words)} registers where {count} were asked for")
-        return words
+        return list(words)
 
     def _ask(
         self, what: str, request: Callable[..., ModbusPDU], address: int, **arguments: object

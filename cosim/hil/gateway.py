@@ -135,7 +135,7 @@ class Gateway:
             hours=hours,
         )
         totals = np.stack([p_kw, q_kvar]) @ case.fleet.membership
-        measured = {}
+        measured: dict[int, tuple[float, float]] = {}
         for index, (p, q) in self._bench.exchange(*totals).items():
             terminals = range(*self._starts[index : index + 2])
             if state.in_service[index]:

@@ -30,7 +30,8 @@ def describe_network(case: "Case") -> dict[str, Any]:
         if above in secondary or any(map(_is_centre_tapped, feeding)):
             secondary.add(bus)
 
-    loops, not_carrying = set(), set()
+    loops: set[tuple[int, int]] = set()
+    not_carrying: set[tuple[int, int]] = set()
     in_tree = {index for branches in tree.branches for index in branches}
     for index, branch in enumerate(feeder.branches):
         if index not in in_tree:

@@ -52,7 +52,7 @@ def _histories(run: Run) -> _Histories:
     rows = np.bincount(cell, minlength=len(steps) * len(devices))
     values = {}
     for name in ("p_kw", "q_kvar", "p_command_kw", "q_command_kvar", "soc"):
-        total = np.bincount(cell, column(setpoints, name), len(rows))
+        total = np.bincount(cell, column(setpoints, name), len(rows)).astype(float)
         total = 100 * total / np.maximum(rows, 1) if name == "soc" else total
         values[name] = np.where(rows > 0, total, np.nan).reshape(len(steps), len(devices))
     return _Histories(devices, values)

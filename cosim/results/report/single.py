@@ -6,7 +6,7 @@ from typing import Any
 from cosim.results import layout
 from cosim.results.folder import Run
 from cosim.results.report.device_charts import device_parts
-from cosim.results.report.document import Chart, Document, Listing, Table, Tone, figure_cell
+from cosim.results.report.document import Cell, Chart, Document, Listing, Table, Tone, figure_cell
 from cosim.results.report.feeder_charts import feeder_charts
 from cosim.results.report.step_charts import StepCharts
 from cosim.results.summary import describe
@@ -141,7 +141,7 @@ def _notes(run: Run) -> list[Table]:
     if "note" not in steps or not (noted := steps["note"] != "").any():
         return []
     groups = steps[noted].groupby(["status", "note"], sort=False)["time"].agg(["first", "size"])
-    rows = [
+    rows: list[list[Cell | str]] = [
         [str(first), figure_cell(int(count)), status, note]
         for (status, note), first, count in groups.head(_MOST_NOTES).itertuples()
     ]

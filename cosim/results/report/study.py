@@ -1,5 +1,6 @@
 """The report of a balanced study: which formulation can be trusted, and at what price."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,9 @@ from cosim.results.report.study_charts import VIOLATION_PU, outcomes, study_char
 from cosim.scenario.tables import read_table
 
 RESULTS, STUDY = "results.csv", "study.toml"
-_WORDS = {"period", "formulation", "status", "exact", "condition", "holds", "note", "storage"}
+_NUMBERS = re.compile(
+    r"periods|value|limit|margin|load|solar|soc|.*(suboptimality|_residual|_pu|_percent|_seconds)"
+)
 _SUMMARY_HEADINGS = {
     "formulation": "Formulation",
     "periods": "Periods",
@@ -73,12 +76,16 @@ def study_document(folder: Path) -> Document:
 
 
 def _read(path: Path, *needed: str) -> pd.DataFrame:
+    if len(path.read_bytes().strip().splitlines()) < 2:  # stopped before its first answer
+        return pd.DataFrame(columns=list(needed))
     table = read_table(path, expect=needed)
     if missing := [name for name in needed if name not in table.columns]:
         raise InputError(f"{path}: has no column {missing[0]!r}. Run the study again.")
     return pd.DataFrame(
         {
-            name: table.text(name) if name in _WORDS else table.numbers(name, allow_empty=True)
+            name: table.numbers(name, allow_empty=True)
+            if _NUMBERS.fullmatch(name)
+            else table.text(name)
             for name in table.columns
         }
     )
@@ -86,9 +93,11 @@ def _read(path: Path, *needed: str) -> pd.DataFrame:
 
 def _table(title: str, table: pd.DataFrame, headings: dict[str, str]) -> Table:
     def cell(name: str, value: Any) -> Cell | str:
+        if not isinstance(value, str):
+            return figure_cell(value)
         if name == "holds" and value:
             return Cell("yes", tone="good") if value.lower() == "true" else Cell("no", tone="bad")
-        return value if name in _WORDS else figure_cell(value)
+        return {"true": "yes", "false": "no"}.get(value.lower(), value)
 
     table = table.dropna(axis="columns", how="all") if len(table) else table
     rows = [[cell(*each) for each in row.items()] for row in table.to_dict("records")]

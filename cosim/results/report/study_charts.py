@@ -184,7 +184,11 @@ def _storage(groups: Groups, storage: pd.DataFrame) -> Chart:
         name = as_label(formulation)
         look = _look(list(groups).index(str(formulation)) if formulation in groups else 0)
         for row, quantity in enumerate(("p_pu", "soc")):
-            more = {"yaxis": plot.panel(row), "legendgroup": name, "showlegend": name not in named}
+            more: Trace = {
+                "yaxis": plot.panel(row),
+                "legendgroup": name,
+                "showlegend": name not in named,
+            }
             more["hovertemplate"] = f"{as_label(unit)}, {name}: %{{y}}<extra></extra>"
             timeline = Timeline(_periods(rows), 1000)
             traces.append(timeline.line(column(rows, quantity), name, *look, **more))

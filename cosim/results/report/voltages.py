@@ -60,7 +60,8 @@ def _parts(
     folder: Path, columns: Sequence[str], steps: int
 ) -> Iterator[tuple[int, list[str], list[Floats]]]:
     """Each part's first step, the nodes, and each column as (steps, nodes), up to `steps`."""
-    first, nodes = 0, []
+    first = 0
+    nodes: list[str] = []
     for path in sorted(folder.glob(layout.PARTS)):
         if first >= steps:
             return

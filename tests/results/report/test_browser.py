@@ -90,11 +90,12 @@ def test_a_run_draws_every_figure_and_its_slider_moves_both_views(browser, ieee1
 
 def hover_text(page, plot, trace_name, index):
     return page.evaluate(
-        """([id, name, pointNumber]) => {
+        """async ([id, name, pointNumber]) => {
             const plot = document.getElementById(id);
             const traces = plot.data.map((trace, index) => trace.name == name ? index : -1);
             const curveNumber = typeof name == "number" ? name : Math.max(...traces);
             Plotly.Fx.hover(plot, [{ curveNumber, pointNumber }]);
+            await new Promise(done => setTimeout(done, 120));  // plotly throttles hovering
             return plot.querySelector(".hoverlayer").textContent;
         }""",
         [plot, trace_name, index],
