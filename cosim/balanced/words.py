@@ -24,7 +24,8 @@ def describe_conditions(conditions: pd.DataFrame) -> str:
             "Applies": conditions["applies"].map({True: "yes", False: "no"}),
         }
     )
-    return f"{_aligned(table)}\nApplies: the study meets its proof's other assumptions; conditions.csv names those it lacks.\n"
+    key = "Applies: the study grants all else that the proof needs. conditions.csv says what not."
+    return f"{_aligned(table)}\n{key}\n"
 
 
 def describe_summary(summary: pd.DataFrame) -> str:

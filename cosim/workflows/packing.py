@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 
 from cosim.bundled import bundled
@@ -143,7 +144,8 @@ def _relative(script: bytes, folders: Iterable[Path], owner: Path) -> bytes:
 def _names(paths: Iterable[Path]) -> dict[Path, str]:
     """Names that keep the files' places relative to one another."""
     parts = {path: (re.sub(r"\W", "", path.drive), *path.parts[1:]) for path in paths}
-    shared = len(os.path.commonprefix([each[:-1] for each in parts.values()]))
+    levels = zip(*(each[:-1] for each in parts.values()), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
     return {path: Path(INPUTS, *each[shared:]).as_posix() for path, each in parts.items()}
 
 
