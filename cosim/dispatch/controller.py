@@ -14,9 +14,10 @@ from cosim.dispatch import planners, status
 from cosim.dispatch.correction import Correction
 from cosim.dispatch.custom import Custom
 from cosim.dispatch.evaluate import Evaluator
+from cosim.dispatch.gap import Certifier, gap_percent
 from cosim.dispatch.local import Local, default_peak_kw
 from cosim.dispatch.planners import Answer, Planner, Rule
-from cosim.dispatch.problem import Horizon, Method, Plan, Problem, SolverFailure
+from cosim.dispatch.problem import Horizon, Method, Problem
 from cosim.dispatch.readings import usable
 from cosim.errors import InputError, RunError
 from cosim.scenario.forecast import Forecast
@@ -24,10 +25,6 @@ from cosim.signals import Conditions, Decision, Measurement, Setpoints
 
 if TYPE_CHECKING:
     from cosim.case import Case
-    from cosim.dispatch.bound.certificate import LowerBound
-
-# A plan may stand a hair outside its limits, and so a hair below the bound.
-_BOUND_SLACK = 1e-3
 
 
 @dataclass(eq=False)
@@ -38,7 +35,7 @@ class _Model:
     problem: Problem
     evaluator: Evaluator
     planner: Planner | None = None
-    bound: "LowerBound | _NoBound | None" = None
+    bound: Certifier | None = None
 
 
 class Controller:
@@ -95,7 +92,7 @@ class Controller:
         except Exception as error:
             if isinstance(error, InputError) and not (self._last or measurement.settings):
                 raise  # such as a solver's licence: no later step would fare better
-            decisions = self._fallback(measurement, every_row, _reason(error))
+            decisions = self._fallback(measurement, every_row, status.reason(error))
         if case.fleet.batteries:
             p_kw, hours = decisions[0].setpoints.p_kw[None], self._model.problem.hours[:1]
             self._expected_soc = case.fleet.soc_path(measurement.soc, p_kw, hours)[0]
@@ -117,7 +114,9 @@ class Controller:
 
         bounds = correction.bounds(model.problem.limits, with_margin=False)
         verdict = status.judge(model.problem, plan, bounds, self._optimises)
-        bound, bound_note = self._bound(horizon, plan) if verdict.within_limits else (None, "")
+        bound, bound_note = None, ""
+        if model.bound and verdict.within_limits:
+            bound, bound_note = model.bound.lower_bound(horizon, plan)
         if correction.sizes_margin:
             correction.expect(step, planners.monitor_pu(model.problem, plan.voltages))
         return [
@@ -128,7 +127,7 @@ class Controller:
                 predicted_pu=correction.corrected(np.abs(plan.voltages[row])),
                 objective=plan.objective if math.isfinite(plan.objective) else None,
                 lower_bound=bound,
-                gap_percent=_gap_percent(plan.objective, bound),
+                gap_percent=gap_percent(plan.objective, bound),
                 figures={**plan.figures, **correction.figures()},
             )
             for row in range(len(self._spans) if every_row else 1)
@@ -169,24 +168,6 @@ class Controller:
                 head_error = measured.head_p_kw - planners.head_kw(model.problem, voltages)
             modelled = planners.monitor_pu(model.problem, voltages)
             correction.learn_bias(measured.voltage_pu, modelled, head_error)
-
-    def _bound(self, horizon: Horizon, plan: Plan) -> tuple[float | None, str]:
-        if self._model.bound is None:
-            return None, ""
-        if horizon.deadline is not None and time.monotonic() > horizon.deadline:
-            return None, "no time was left for the lower bound"
-        try:
-            bound = self._model.bound.compute(horizon, plan)
-        except Exception as error:
-            return None, f"the lower bound failed: {_reason(error)}"
-        if bound is None or not math.isfinite(bound):
-            return None, ""
-        if bound - plan.objective > _BOUND_SLACK * abs(plan.objective) + 1e-6:
-            return (
-                None,
-                f"the lower bound ({bound:g}) is above the plan's objective, and is dropped",
-            )
-        return min(float(bound), plan.objective), ""
 
     def _fallback(self, measurement: Measurement, every_row: bool, reason: str) -> list[Decision]:
         """The rest of the last plan while it lasts, and then idle."""
@@ -251,7 +232,7 @@ class Controller:
         else:
             model.planner = planners.Optimiser(self._make_method(model.problem))
         if self._optimises and self._settings.bound:
-            model.bound = _lower_bound(model.problem)
+            model.bound = Certifier(model.problem, guided=self._method == "relaxed")
         return model.planner
 
     def _make_method(self, problem: Problem) -> Method:
@@ -277,42 +258,12 @@ class Controller:
         return None
 
 
-def _lower_bound(problem: Problem) -> "LowerBound | _NoBound":
-    try:
-        from cosim.dispatch.bound.certificate import LowerBound
-
-        return LowerBound(problem)
-    except Exception as error:
-        return _NoBound(_reason(error))
-
-
-@dataclass(frozen=True)
-class _NoBound:
-    """A bound that could not be set up costs no plan, and each step's note says why."""
-
-    reason: str
-
-    def compute(self, horizon: Horizon, plan: Plan) -> None:
-        raise SolverFailure(self.reason)
-
-
 def _with_measured(conditions: Conditions, measurement: Measurement) -> Conditions:
     """Loads that no profile foresees are taken to stay as measured."""
     if measurement.load is None:
         return conditions
     load = np.where(np.isfinite(measurement.load), measurement.load, conditions.load)
     return replace(conditions, load=load)
-
-
-def _gap_percent(objective: float, bound: float | None) -> float | None:
-    if bound is None or abs(objective) < 1e-9:
-        return None
-    return 100 * (objective - bound) / abs(objective)
-
-
-def _reason(error: Exception) -> str:
-    is_worded = isinstance(error, SolverFailure | RunError | InputError)
-    return " ".join((str(error) if is_worded else f"{type(error).__name__}: {error}").split())
 
 
 def _join(*notes: str) -> str:

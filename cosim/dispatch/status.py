@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Plan, Problem
+from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Plan, Problem, SolverFailure
+from cosim.errors import InputError, RunError
 
 OPTIMAL = "optimal"
 FEASIBLE = "feasible"
@@ -41,6 +42,12 @@ def judge(problem: Problem, plan: Plan, bounds: tuple[Floats, Floats], optimises
         return Verdict(LIMITS_NOT_MET, f"limits not met{unsure}: {worst}")
     worst = _worst(problem, plan.violation, over > under)
     return Verdict(MARGIN_NOT_MET, f"limits met, but not the margin{unsure}: {worst}")
+
+
+def reason(error: Exception) -> str:
+    """An error on one line, for a step's note."""
+    is_worded = isinstance(error, SolverFailure | RunError | InputError)
+    return " ".join((str(error) if is_worded else f"{type(error).__name__}: {error}").split())
 
 
 def _worst(problem: Problem, excess: Floats, is_high: np.ndarray) -> str:

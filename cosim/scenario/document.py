@@ -41,7 +41,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         message = f"{path}: this is not valid TOML: {error}."
         if place := re.search(r"at line (\d+)", str(error)):
-            line = text.split("\n")[int(place[1]) - 1]
+            line = text.split("\n")[int(place[1]) - 1][:1000]
             mend = next((mend for sign, mend in _MENDS if re.search(sign, line)), "")
             if re.search("overwrite|twice", str(error)):
                 mend = "Give each key and [table] once; devices take [[double brackets]]."

@@ -47,7 +47,7 @@ def column_key(name: str) -> str:
 
 def without_unit(name: str) -> str:
     """The key of "Load (p.u.)" or "load_pu" is that of "load"."""
-    return column_key(re.sub(r"[\[(].*[\])]\s*$", "", name)).removesuffix("_pu")
+    return column_key(re.sub(r"[\[(][^\[(\])]*[\])]\s*$", "", name)).removesuffix("_pu")
 
 
 def is_value(cell: str) -> bool:

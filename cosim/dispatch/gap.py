@@ -1,0 +1,45 @@
+"""A plan's lower bound and gap. Whatever goes wrong in the bound, the plan stands."""
+
+import math
+import time
+
+from cosim.dispatch.problem import Horizon, Plan, Problem
+from cosim.dispatch.status import reason
+
+# A plan may stand a hair outside its limits, and so a hair below the bound.
+_SLACK = 1e-3
+
+
+class Certifier:
+    def __init__(self, problem: Problem, guided: bool) -> None:
+        """`guided` takes the multipliers from `reduced`, for plans that are not locally optimal."""
+        self._failure = ""
+        try:
+            from cosim.dispatch.bound.certificate import LowerBound
+            from cosim.dispatch.reduced.method import Reduced
+
+            self._bound = LowerBound(problem, guide=Reduced(problem) if guided else None)
+        except Exception as error:
+            self._failure = f"the lower bound failed: {reason(error)}"
+
+    def lower_bound(self, horizon: Horizon, plan: Plan) -> tuple[float | None, str]:
+        """The bound if there is one, and a note where something went wrong."""
+        if self._failure:
+            return None, self._failure
+        if horizon.deadline is not None and time.monotonic() > horizon.deadline:
+            return None, "no time was left for the lower bound"
+        try:
+            bound = self._bound.compute(horizon, plan)
+        except Exception as error:
+            return None, f"the lower bound failed: {reason(error)}"
+        if bound is None or not math.isfinite(bound):
+            return None, ""
+        if bound - plan.objective > _SLACK * abs(plan.objective) + 1e-6:
+            return None, f"the lower bound ({bound:g}) is above the plan's objective: dropped"
+        return min(float(bound), plan.objective), ""
+
+
+def gap_percent(objective: float, bound: float | None) -> float | None:
+    if bound is None or abs(objective) < 1e-9:
+        return None
+    return 100 * (objective - bound) / abs(objective)
