@@ -60,6 +60,9 @@ class Exchange:
             self._heard_at = time.monotonic()
         sent = self._link.submit(lambda: self._send_state(step, state))
         self._open.append((self._link.submit(lambda: self._collect(step, began)), step))
+        if not self._link.has_audience:
+            # No result is published, so the next grant can be fetched while the plant solves.
+            self._link.submit(lambda: self._link.advance((step + 1) * self._step_seconds))
         return sent
 
     def report(self, outcome: Outcome) -> None:

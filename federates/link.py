@@ -39,7 +39,7 @@ class Link:
         self._connected = threading.Event()
         self._executing = False
         self._core_owners: dict[int, str] = {}
-        self._members: list[str] = []
+        self._members: dict[int, str] = {}
         self._publishers: dict[str, str] = {}
         self._time = 0.0
 
@@ -220,17 +220,15 @@ class Link:
         }
         self._connected.set()
         helics.helicsFederateEnterInitializingMode(federate)
-        self._learn_members(self._query("root", "data_flow_graph"))
+        self._learn_members()
 
-    def _learn_members(self, broker: Mapping[str, Any]) -> None:
-        for child in broker.get("brokers", []):
-            self._learn_members(child)
-        for core in broker.get("cores", []):
-            for member in core.get("federates", []):
-                name = self._core_owners[core["attributes"]["id"]] = member["attributes"]["name"]
-                self._members.append(name)
-                for publication in member.get("publications", []):
-                    self._publishers[publication.get("key", "")] = name
+    def _learn_members(self) -> None:
+        # The broker answers these two alone. Others wait for federates that are busy setting up.
+        members = [each["attributes"] for each in self._query("root", "current_state")["federates"]]
+        self._members = {each["id"]: each["name"] for each in members}
+        self._core_owners = {each["parent"]: each["name"] for each in members}
+        publications = self._query("root", "publication_details").get("publications", [])
+        self._publishers = {each["name"]: self._members[each["parent"]] for each in publications}
 
     def _await_broker(self) -> str:
         """Wait for a broker that may start later, and return the address it reaches us at."""
@@ -252,7 +250,7 @@ class Link:
         with suppress(helics.HelicsException):
             query = helics.helicsCreateQuery("root", "federates")
             present = helics.helicsQueryCoreExecute(query, self._core)
-            missing = 2 + self._federation.observers - len(present)
+            missing = self._federation.size - len(present)
             if missing > 0:
                 return f"{', '.join(sorted(present))} joined, but {missing} more"
         return self._others(peer)

@@ -19,7 +19,7 @@ from cosim.plants.baseline import Baseline
 from cosim.plants.events import apply_events, check_events
 from cosim.plants.plant import Plant
 from cosim.results.recorder import Recorder
-from cosim.signals import Decision, Outcome
+from cosim.signals import Decision, Outcome, Setpoints
 from cosim.workflows.preflight import preflight
 from federates import program
 from federates.exchange import Exchange
@@ -99,27 +99,29 @@ class PlantLoop:
             events = apply_events(self._plant, self._case, step)
             sent = exchange.offer(step, self._impairments.observed(self._plant.measure()), began)
             if speed:
+                idle = self._plant.idle()
                 deadline = scenario.realtime.deadline_seconds(step_length) / speed
                 exchange.wait(None, began + deadline, self._flush)
                 late_by = time.monotonic() - began - deadline
-                self._apply(events, {"deadline_seconds": deadline, "jitter_seconds": late_by})
+                self._apply(idle, events, {"deadline_seconds": deadline, "jitter_seconds": late_by})
                 self._record()
                 began += step_length.total_seconds() / speed
                 exchange.wait(None, began, self._flush)
             else:
                 exchange.wait(sent, math.inf, self._flush)
                 self._record()  # the step before, while the controller solves this one
+                idle = self._plant.idle()
                 exchange.wait_for_answer(self._flush)
-                self._apply(events, {})
+                self._apply(idle, events, {})
 
     def close(self) -> None:
         self._record()
 
-    def _apply(self, notes: list[str], figures: dict[str, Any]) -> None:
+    def _apply(self, idle: Setpoints, notes: list[str], figures: dict[str, Any]) -> None:
         plant, step = self._plant, self._plant.step
         for answer in self.exchange.answers():
             self._inbox.receive(*answer)
-        decision, link_figures = self._inbox.choose(plant.idle())
+        decision, link_figures = self._inbox.choose(idle)
         try:
             outcome = (self.gateway or plant).apply(decision.setpoints)
         except RunError as error:

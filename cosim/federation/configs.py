@@ -2,6 +2,7 @@
 
 import json
 import re
+import secrets
 from dataclasses import dataclass
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from cosim.errors import InputError
 from cosim.federation import protocol
 from cosim.federation.protocol import Role
+from cosim.scenario.operation import Federation
 
 if TYPE_CHECKING:
     from cosim.case import Case
@@ -24,10 +26,17 @@ class BrokerAddress:
         return f"tcp://{self.host}:{self.port}"
 
 
-def parse_address(text: str, key: str | None = None) -> BrokerAddress:
+def broker_key(federation: Federation) -> str | None:
+    """A key keeps one run's federates from another's broker, but guests would have to know it."""
+    return federation.key or (None if federation.has_guests else secrets.token_hex(8))
+
+
+def parse_address(
+    text: str, default_port: int = protocol.STANDARD_PORT, key: str | None = None
+) -> BrokerAddress:
     """From "HOST", "HOST:PORT" or "tcp://HOST:PORT"."""
     found = re.fullmatch(r"(?:tcp://)?([\w.-]+)(?::(\d{1,5}))?", text.strip())
-    if not found or not 1024 <= (port := int(found[2] or protocol.STANDARD_PORT)) <= 65000:
+    if not found or not 1024 <= (port := int(found[2] or default_port)) <= 65000:
         raise InputError(
             f"--broker: {text!r} is not an address. Give an IPv4 address or a host name, and a"
             f" port from 1024 to 65000, as in 192.168.1.10:{protocol.STANDARD_PORT}."

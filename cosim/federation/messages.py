@@ -70,6 +70,7 @@ class _Result(_Message):
     head_q_kvar: float | None = None
     curtailed_kw: float | None = None
     loading_pu: float | None = None
+    most_loaded: str = ""
     settings: dict[str, float] = {}
     tap_operations: int = 0
     capacitor_operations: int = 0

@@ -2,7 +2,7 @@
 
 import math
 import queue
-import secrets
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Literal
 
 from cosim.federation.children import Child, Event
-from cosim.federation.configs import BrokerAddress
+from cosim.federation.configs import BrokerAddress, broker_key
 from cosim.federation.job import Job
 from cosim.federation.protocol import STANDARD_PORT
-from cosim.scenario.operation import Federation
 from cosim.scenario.schema import Scenario
 from cosim.scenario.section import format_duration
 
@@ -31,10 +30,6 @@ _PRECEDENCE: tuple[Kind, ...] = ("interrupt", "input", "run", "death", "peer", "
 class Failure:
     kind: Kind
     cause: str
-
-
-def federate_count(federation: Federation) -> int:
-    return 2 + federation.observers
 
 
 class Supervisor:
@@ -56,23 +51,23 @@ class Supervisor:
         self._accounted_for: set[Child] = set()  # those that said how they ended
         self._failures: list[Failure] = []
         federation = scenario.federation
-        # Without a key, a federate of one run could join another's broker. Guests must be
-        # told the key and the port, so for them both default to what HELICS assumes.
-        self._key = federation.key or (None if federation.has_guests else secrets.token_hex(8))
+        self._key = broker_key(federation)
         self._port = federation.port or (STANDARD_PORT if federation.has_guests else None)
         self._writer = "powerflow" if federation.plant == "own" else "controller"
         self._complete = False
         self._expect_news(federation.join_timeout.total_seconds() + 30)  # Python's start-up too
         self.started = False  # whether this run has written to the folder
 
-    def run(self) -> Failure | None:
-        """Run to the end. No process outlives this call, however it ends."""
+    def run(self, stop: threading.Event | None = None) -> Failure | None:
+        """Run to the end, or until `stop` is set. No process outlives this call, however it ends."""
         try:
             try:
                 self._start()
                 while not (self._complete or self._failures):
                     self._handle_next()
                     self._check_for_silence()
+                    if stop and stop.is_set():
+                        raise KeyboardInterrupt
             except KeyboardInterrupt:
                 self._failures.append(Failure("interrupt", "interrupted"))
             self._wind_down()
@@ -98,7 +93,7 @@ class Supervisor:
             self._children.append(Child(name, self._events))
         self._children[0].send(
             {
-                "federates": federate_count(federation),
+                "federates": federation.size,
                 "interface": federation.interface,
                 "port": self._port,
                 "key": self._key,
@@ -113,7 +108,7 @@ class Supervisor:
             folder = self._folder if child.name == self._writer else None
             child.send(Job(self._scenario, broker, folder, self._force, self._resume))
         if federation.has_guests:
-            guests = federate_count(federation) - len(self._children) + 1
+            guests = federation.size - len(self._children) + 1
             text = (
                 f"The broker is at tcp://{federation.interface}:{port}, and waits"
                 f" {format_duration(federation.join_timeout)} for {guests} outside federate(s)."

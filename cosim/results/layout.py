@@ -121,7 +121,8 @@ def clear_run(folder: Path) -> None:
         with suppress(OSError):
             (folder / name).rmdir()
     for name in _OWN_FILES:
-        (folder / name).unlink(missing_ok=True)
+        if not (folder / name).is_dir():
+            (folder / name).unlink(missing_ok=True)
 
 
 def release_if_unused(folder: Path) -> None:

@@ -21,7 +21,7 @@ from cosim.signals import Decision, Outcome
 
 _PACKAGES = (
     "feeder-cosim",
-    "opendssdirect.py",
+    "dss-python",
     "helics",
     "numpy",
     "scipy",
@@ -52,7 +52,7 @@ class Recorder:
             # Again, now that no other run can be starting here.
             layout.check_folder(folder, force=force, resume=resume)
             if resume:
-                check_resumable(case.scenario, folder)
+                check_resumable(case.scenario, case.files, folder)
             self.checkpoint = read_checkpoint(folder) if resume else None
         except BaseException:
             self.writer.release()
@@ -85,7 +85,7 @@ class Recorder:
             "model_error_pu": model_error_pu,
             "warnings": self._warnings,
             "versions": _versions(scenario),
-            "inputs": fingerprints(scenario),
+            "inputs_sha256": list(fingerprints(scenario, case.files).values()),
         }
         files = {
             layout.SCENARIO: dump_scenario(scenario),

@@ -1,7 +1,7 @@
 """Whether a run folder may be continued: only by the scenario and the inputs that began it."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +11,30 @@ from cosim.scenario.load import load_saved_scenario
 from cosim.scenario.schema import Scenario
 
 
-def fingerprints(scenario: Scenario) -> dict[str, str]:
-    """The SHA-256 of each file that the scenario names.
+def fingerprints(scenario: Scenario, files: Iterable[Path]) -> dict[Path, str]:
+    """The SHA-256 of each input file.
 
     A user's controller is left out: mending it is a good reason to resume.
     """
     found = {}
-    for path in scenario.files():
+    for path in files:
         if path != scenario.controller.class_file:
             with path.open("rb") as file:
-                found[path.as_posix()] = hashlib.file_digest(file, "sha256").hexdigest()
+                found[path] = hashlib.file_digest(file, "sha256").hexdigest()
     return found
 
 
-def check_resumable(scenario: Scenario, folder: Path) -> None:
+def check_resumable(scenario: Scenario, files: Iterable[Path], folder: Path) -> None:
     summary = layout.read_summary(folder)
     if summary is None:
         return  # nothing was written, so the run starts from the beginning
-    if reason := _obstacle(scenario, folder, summary):
+    if reason := _obstacle(scenario, files, folder, summary):
         raise InputError(f"{folder}: cannot be resumed: {reason}, or start again with --force.")
 
 
-def _obstacle(scenario: Scenario, folder: Path, summary: dict[str, Any]) -> str:
+def _obstacle(
+    scenario: Scenario, files: Iterable[Path], folder: Path, summary: dict[str, Any]
+) -> str:
     if summary["format"] != layout.FORMAT:
         return f"it has format {summary['format']!r}. Use the release that wrote it"
     if summary.get("command") != "run":
@@ -51,9 +53,9 @@ def _obstacle(scenario: Scenario, folder: Path, summary: dict[str, Any]) -> str:
             f"it was run with another {', '.join(changed[:5])}. Give the scenario and --set that"
             f" began it, or {folder / layout.SCENARIO}"
         )
-    inputs = summary.get("inputs", {})
+    inputs = summary.get("inputs_sha256", [])
     if edited := [
-        path for path, digest in fingerprints(scenario).items() if inputs.get(path) != digest
+        path for path, digest in fingerprints(scenario, files).items() if digest not in inputs
     ]:
         return f"{edited[0]} has changed since it began. Put the old file back"
     return ""

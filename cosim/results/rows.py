@@ -38,7 +38,7 @@ class Rows:
         commanded, fleet = decision.setpoints, self._case.fleet
         clipped = np.hypot(commanded.p_kw - outcome.p_kw, commanded.q_kvar - outcome.q_kvar)
         predicted = decision.predicted_pu
-        no_control = self._feeder_figures(baseline) if baseline else {}
+        no_control = self.feeder_figures(baseline) if baseline else {}
         row = {
             "status": decision.status,
             "objective": decision.objective,
@@ -49,7 +49,7 @@ class Rows:
             if predicted is None
             else _most(abs(predicted - outcome.node_pu)),
             "hours": span * self._case.scenario.step_hours,
-            **self._feeder_figures(outcome),
+            **self.feeder_figures(outcome),
             "fleet_p_kw": float(fleet.battery_kw(outcome.p_kw).sum()),
             "clipped_kva": _most(clipped),
             "tap_operations": outcome.tap_operations,
@@ -82,7 +82,8 @@ class Rows:
             layout.MONITORS: {"realised_pu": outcome.monitor_pu},
         }
 
-    def _feeder_figures(self, outcome: Outcome) -> dict[str, Any]:
+    def feeder_figures(self, outcome: Outcome) -> dict[str, Any]:
+        """The columns of steps.csv that follow from the plant's outcome alone."""
         limits = self._case.scenario.limits
         live = np.flatnonzero(self._limited & np.isfinite(outcome.monitor_pu))
         volts = outcome.monitor_pu[live]
@@ -91,7 +92,7 @@ class Rows:
         if violation:
             worst = self._case.feeder.monitors.names[live[excess.argmax()]]
         if outcome.loading_pu is not None and outcome.loading_pu - 1 > (violation or 0):
-            violation, worst = outcome.loading_pu - 1, "a line or transformer"
+            violation, worst = outcome.loading_pu - 1, outcome.most_loaded
         return {
             "losses_kw": outcome.losses_kw,
             "head_p_kw": outcome.head_p_kw,

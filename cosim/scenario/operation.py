@@ -122,6 +122,11 @@ class Federation(Section):
         return self
 
     @property
+    def size(self) -> int:
+        """The number of federates."""
+        return 2 + self.observers
+
+    @property
     def has_guests(self) -> bool:
         """Whether any federate is started by someone else."""
         return bool(self.observers) or "outside" in (self.controller, self.plant)

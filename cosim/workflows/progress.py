@@ -12,7 +12,8 @@ _LOG_SECONDS = 10.0  # between lines, where there is no terminal to draw a bar o
 class Display:
     """Takes the supervisor's events."""
 
-    def __init__(self) -> None:
+    def __init__(self, unit: str = "Step") -> None:
+        self._unit = unit
         self._console = Console(
             stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
         )
@@ -51,7 +52,7 @@ class Display:
                 self._bar.update(self._task, completed=event["done"])
                 if not self._drawn and time.monotonic() - self._logged_at > _LOG_SECONDS:
                     self._logged_at = time.monotonic()
-                    self._console.print(f"Step {event['done']:,} of {self._total:,}")
+                    self._console.print(f"{self._unit} {event['done']:,} of {self._total:,}")
 
     def close(self) -> None:
         if self._drawn:

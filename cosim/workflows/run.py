@@ -30,21 +30,22 @@ def run(
     resume: bool = False,
     report: bool = True,
     progress: bool = False,
+    stop: threading.Event | None = None,
 ) -> Run:
     """Run the scenario in closed loop, and return its run folder.
 
     `out` defaults to a new folder under runs/. `force` replaces a run there, and `resume`
     continues it after its last finished step. `progress` shows warnings and a progress bar.
     A run that fails raises `RunError`, and its finished steps can be read with `open_run`.
-    Several threads may call this at once.
+    Several threads may call this at once; setting `stop` ends a run as Ctrl-C does.
     """
     scenario = load_scenario(scenario, overrides)
     folder = layout.choose_folder(out, layout.run_name(scenario.source), force=force, resume=resume)
     if resume:
-        check_resumable(scenario, folder)
+        check_resumable(scenario, scenario.files(), folder)
     if not (resume and (layout.read_summary(folder) or {}).get("status") == "complete"):
         try:
-            _supervise(scenario, folder, force, resume, report, progress)
+            _supervise(scenario, folder, force, resume, report, progress, stop)
         finally:
             layout.release_if_unused(folder)
     elif report and not (folder / layout.REPORT).exists():
@@ -56,7 +57,13 @@ def run(
 
 
 def _supervise(
-    scenario: Scenario, folder: Path, force: bool, resume: bool, report: bool, progress: bool
+    scenario: Scenario,
+    folder: Path,
+    force: bool,
+    resume: bool,
+    report: bool,
+    progress: bool,
+    stop: threading.Event | None,
 ) -> None:
     # What is needed at the end is imported while the federates work.
     preload = threading.Thread(target=_preload, args=[report])
@@ -74,7 +81,7 @@ def _supervise(
                 display.show(event)
 
         supervisor = Supervisor(scenario, folder, listen, force=force, resume=resume)
-        failure = supervisor.run()
+        failure = supervisor.run(stop)
     if preload.ident:
         preload.join()
     steps = _close_folder(folder, failure, supervisor.log()) if supervisor.started else 0
@@ -89,7 +96,8 @@ def _supervise(
         can_resume = scenario.federation.plant == "own"
         message += f"\n{steps:,} of {scenario.steps:,} steps are in {folder}."
         message += " The same command with --resume continues from there." if can_resume else ""
-    raise KeyboardInterrupt(message) if failure.kind == "interrupt" else RunError(message)
+    is_ctrl_c = failure.kind == "interrupt" and not (stop and stop.is_set())
+    raise KeyboardInterrupt(message) if is_ctrl_c else RunError(message)
 
 
 def _preload(report: bool) -> None:

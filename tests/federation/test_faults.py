@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import sys
+from contextlib import suppress
 
 import pandas as pd
 import psutil
@@ -119,9 +120,10 @@ def test_a_hung_plant_is_given_up_at_the_stated_deadline(tmp_path):
     with cosim_run(small(tmp_path, LONG | {"federation.timeout": "4s"}), folder) as watched:
         watched.wait_for_steps(2)
         # Like a dead network drive: opening a pipe that nobody reads never returns.
-        os.mkfifo(tmp_path / "pipe")
-        (tmp_path / "pipe").replace(folder / "voltages" / ".part-0000487.parquet.tmp")
-        status, errors = watched.end(60)
+        while not (folder / ".checkpoint.json.tmp").is_fifo():
+            with suppress(FileExistsError):
+                os.mkfifo(folder / ".checkpoint.json.tmp")
+        status, errors = watched.end(4 + PROMPT_SECONDS)
     assert status == 1 and "the plant has hung" in errors and "4s (federation.timeout)" in errors
     failed(folder, "the plant has hung")
 
@@ -152,23 +154,23 @@ def test_an_absent_federate_and_then_nothing_is_left(tmp_path):
 
 def test_a_taken_port(tmp_path):
     port = free_port()
-    with socket.create_server(("127.0.0.1", port + 1)):
-        with pytest.raises(cosim.RunError, match=f"port {port + 1} is taken.*federation.port"):
-            cosim.run(small(tmp_path, {"federation.port": port}), out=tmp_path / "run")
+    taken = pytest.raises(cosim.RunError, match=f"port {port + 1} is taken.*federation.port")
+    with socket.create_server(("127.0.0.1", port + 1)), taken:
+        cosim.run(small(tmp_path, {"federation.port": port}), out=tmp_path / "run")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits another process's file size")
 def test_a_disk_that_takes_no_more_and_a_resume_once_it_does(tmp_path):
-    scenario, folder = small(tmp_path, {"time.duration": "16h"}), tmp_path / "run"
+    scenario, folder = small(tmp_path, {"time.duration": "8h"}), tmp_path / "run"
     with cosim_run(scenario, folder) as watched:
         watched.wait_for_steps(1)
-        most = (folder / "setpoints.csv").stat().st_size + 40_000
+        most = (folder / "setpoints.csv").stat().st_size + 20_000
         watched.members["powerflow"].rlimit(psutil.RLIMIT_FSIZE, (most, most))
         status, errors = watched.end(60)
     assert status == 1 and f"cannot write the run folder {folder}: File too large" in errors
     failed(folder, "cannot write")
     assert pd.read_csv(folder / "setpoints.csv")["q_kvar"].notna().all()  # no row is cut short
-    assert_whole(cosim.run(scenario, out=folder, resume=True, report=False), at_least=960)
+    assert_whole(cosim.run(scenario, out=folder, resume=True, report=False), at_least=480)
 
 
 def test_a_plant_that_does_not_converge(tmp_path):
