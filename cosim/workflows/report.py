@@ -4,7 +4,7 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,15 +15,16 @@ from cosim.results.folder import Run, open_run
 from cosim.results.report.comparison import Unreadable, comparison_document
 from cosim.results.report.document import Chart, Document
 from cosim.results.report.page import SIGNATURE, render
-from cosim.results.report.single import run_document
+from cosim.results.report.single import run_document, voltage_limits
 from cosim.results.report.study import is_study, study_document
+from cosim.results.report.tables import read_own_table
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 Folder = str | os.PathLike[str] | Run
 MOST_RUNS = 2000
-_COMPARISON = "comparison.html"
+_COMPARISON, _SWEEP_TABLE = "comparison.html", "sweep.csv"
 
 
 def report(
@@ -113,28 +114,47 @@ def _document(paths: Sequence[Path]) -> Document:
         raise InputError(f"{studies[0]}: a balanced study has a report of its own. Name it alone.")
     if studies:
         return study_document(studies[0].resolve())
+    if len(paths) == 1 and (paths[0] / _SWEEP_TABLE).is_file():
+        return _sweep(paths[0])
     # Beside several folders, a pattern such as runs/* may well match a file.
     named = [path for path in paths if len(paths) == 1 or not path.is_file()] or paths
     folders = list(dict.fromkeys(run.resolve() for path in named for run in _runs_in(path)))
+    if len(folders) == 1:
+        with _reading(folders[0]):
+            return run_document(open_run(folders[0]))
+    if missing := [folder for folder in folders if not folder.is_dir()]:
+        raise InputError(f"{missing[0]}: no such folder. Name a folder that `cosim run` wrote.")
+    return _comparison(dict(zip(_labels(folders), folders, strict=True)), [])
+
+
+def _sweep(folder: Path) -> Document:
+    """Its table names the runs that belong to it, and those that could not start."""
+    table = read_own_table(folder / _SWEEP_TABLE, ["status", "error", "run"])
+    varied = table.columns[: table.columns.get_loc("status")]
+    folders, unstarted = {}, []
+    for row in table.to_dict("records"):
+        label = " ".join(f"{key}={row[key]}" for key in varied)
+        if row["run"]:
+            folders[label] = folder / row["run"]
+        else:
+            unstarted.append(Unreadable(label, row["status"], row["error"]))
+    return _comparison(folders, unstarted)
+
+
+def _comparison(folders: Mapping[str, Path], unreadable: list[Unreadable]) -> Document:
     if len(folders) > MOST_RUNS:
         raise InputError(
             f"{len(folders):,} runs; a report compares {MOST_RUNS:,} at most. Name fewer."
         )
-    if len(folders) == 1:
-        with _reading(folders[0]):
-            return run_document(open_run(folders[0]))
-
-    runs, unreadable = {}, []
-    for label, folder in zip(_labels(folders), folders, strict=True):
+    runs = {}
+    for label, folder in folders.items():
         try:
             with _reading(folder):
                 run = open_run(folder)
-                run.steps, run.settings["limits"]
+                run.steps, voltage_limits(run)  # read now, so that a damaged run is one row
             runs[label] = run
         except InputError as error:
-            if not folder.exists():
-                raise
-            unreadable.append(Unreadable(label, str(error)))
+            unreadable.append(Unreadable(label, "unreadable", str(error)))
     return comparison_document(runs, unreadable)
 
 

@@ -29,7 +29,10 @@ _FIGURES = {
 
 @dataclass(frozen=True)
 class Unreadable:
+    """A run with no results to show."""
+
     label: str
+    status: str
     cause: str
 
 
@@ -49,8 +52,9 @@ def comparison_document(runs: Mapping[str, Run], unreadable: Sequence[Unreadable
         differences += f" and {len(keys) - _MOST_KEYS} more keys"
     subtitle = f"They differ in {differences}" if keys else "Their scenarios are the same"
     parts = [_table(entries, keys[:_MOST_KEYS], unreadable), *_causes(entries, unreadable)]
+    count = len(entries) + len(unreadable)
     return Document(
-        f"{len(entries) + len(unreadable):,} runs compared",
+        f"{count:,} runs compared" if count > 1 else "One run",
         subtitle if len(entries) > 1 else "",
         *_verdict(entries, len(unreadable)),
         _answers(entries),
@@ -160,7 +164,7 @@ def _table(
             ]
         )
     for each in unreadable:
-        status_cell = Cell("unreadable", tone="bad")
+        status_cell = Cell(each.status, tone="bad")
         rows.append(["", each.label, *[""] * len(keys), status_cell, *[""] * (len(names) + 1)])
     headings = [key.replace(".", ".\u200b") for key in keys]  # a long key may wrap at its dots
     columns = ["#", "Run", *headings, "Status", "Limits", *(_FIGURES[name] for name in names)]
@@ -176,5 +180,5 @@ def _causes(entries: Sequence[Entry], unreadable: Sequence[Unreadable]) -> list[
     rows = [
         [each.label, str(each.figures["error"])] for each in entries if each.figures.get("error")
     ]
-    rows += [[each.label, each.cause] for each in unreadable]
+    rows += [[each.label, each.cause] for each in unreadable if each.cause]
     return [Table("Runs that did not finish", ["Run", "Cause"], rows)] if rows else []

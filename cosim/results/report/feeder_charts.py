@@ -68,6 +68,8 @@ def feeder_charts(run: Run, v_min: float, v_max: float) -> list[Chart]:
     slider = "The slider starts at the step nearest to a limit, or furthest past one."
     if len(steps) < len(run.steps):
         slider += f" It holds {len(steps)} of {len(run.steps):,} steps: the worst of each stretch."
+    if np.isnan(voltages).any():
+        slider = f"Dark grey buses have lost their supply. {slider}"
     buses = network["buses"]
     xy = model_layout(buses["parent"], buses["xy"])
     drawn = "" if xy is not None else " The model lacks coordinates, so it is drawn as a tree."

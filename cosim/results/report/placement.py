@@ -41,13 +41,13 @@ def along(values: Floats, path: Ints) -> Floats:
 
 
 def tree_layout(parent: Sequence[int]) -> Floats:
-    """(buses, 2): depth from left to right; each bus in line with its largest branch."""
+    """(buses, 2): depth from left to right; small branches first, which keeps links short."""
     children = _children(parent)
     size = [1] * (len(parent) + 1)
     for bus in reversed(_depth_first(children)):
         size[parent[bus]] += size[bus]
     for below in children:
-        below.sort(key=lambda bus: -size[bus])
+        below.sort(key=lambda bus: size[bus])
     xy, rows = np.zeros((len(parent), 2)), 0
     for bus in _depth_first(children):
         above = parent[bus]

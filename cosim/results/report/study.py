@@ -1,6 +1,5 @@
 """The report of a balanced study: which formulation can be trusted, and at what price."""
 
-import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -19,12 +18,13 @@ from cosim.results.report.document import (
 )
 from cosim.results.report.plot import column, known
 from cosim.results.report.study_charts import VIOLATION_PU, outcomes, study_charts
-from cosim.scenario.tables import read_table
+from cosim.results.report.tables import read_own_table
 
 RESULTS, STUDY = "results.csv", "study.toml"
-_NUMBERS = re.compile(
+_NUMBERS = (
     r"periods|value|limit|margin|load|solar|soc|.*(suboptimality|_residual|_pu|_percent|_seconds)"
 )
+_PROOF = "A condition proves exactness only where it both holds and applies."
 _SUMMARY_HEADINGS = {
     "formulation": "Formulation",
     "periods": "Periods",
@@ -65,7 +65,12 @@ def study_document(folder: Path) -> Document:
         parts += study_charts(groups, storage, study.get("residual_tolerance"))
     if (path := folder / "conditions.csv").is_file():
         parts.append(
-            _table("Conditions for exactness, checked before solving", _read(path, "condition"), {})
+            _table(
+                "Conditions for exactness, checked before solving",
+                _read(path, "condition"),
+                {},
+                _PROOF,
+            )
         )
     periods = results["period"].nunique()
     subtitle = f"balanced study · periods: {periods:,} · objective {study.get('objective')}"
@@ -76,32 +81,22 @@ def study_document(folder: Path) -> Document:
 
 
 def _read(path: Path, *needed: str) -> pd.DataFrame:
-    if len(path.read_bytes().strip().splitlines()) < 2:  # stopped before its first answer
-        return pd.DataFrame(columns=list(needed))
-    table = read_table(path, expect=needed)
-    if missing := [name for name in needed if name not in table.columns]:
-        raise InputError(f"{path}: has no column {missing[0]!r}. Run the study again.")
-    return pd.DataFrame(
-        {
-            name: table.numbers(name, allow_empty=True)
-            if _NUMBERS.fullmatch(name)
-            else table.text(name)
-            for name in table.columns
-        }
-    )
+    return read_own_table(path, list(needed), _NUMBERS)
 
 
-def _table(title: str, table: pd.DataFrame, headings: dict[str, str]) -> Table:
+def _table(title: str, table: pd.DataFrame, headings: dict[str, str], caption: str = "") -> Table:
     def cell(name: str, value: Any) -> Cell | str:
         if not isinstance(value, str):
             return figure_cell(value)
-        if name == "holds" and value:
+        if name in ("holds", "applies") and value:
             return Cell("yes", tone="good") if value.lower() == "true" else Cell("no", tone="bad")
-        return {"true": "yes", "false": "no"}.get(value.lower(), value)
+        return value
 
     table = table.dropna(axis="columns", how="all") if len(table) else table
     rows = [[cell(*each) for each in row.items()] for row in table.to_dict("records")]
-    return Table(title, [headings.get(name, name.capitalize()) for name in table.columns], rows)
+    return Table(
+        title, [headings.get(name, name.capitalize()) for name in table.columns], rows, caption
+    )
 
 
 def _verdict(groups: dict[str, pd.DataFrame]) -> tuple[str, Tone]:

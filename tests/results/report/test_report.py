@@ -100,6 +100,17 @@ def test_a_hundred_and_fifty_runs_are_coloured_by_a_key(ring, tmp_path):
     assert named == [f"limits.v_max = 1.0{digit}" for digit in (5, 6, 7)]
 
 
+def test_a_sweeps_table_says_which_runs_belong_to_it(ring, tmp_path):
+    sweep = tmp_path / "sweep"
+    for name in ("kept-0a1b", "stale-2c3d"):
+        changed(ring, sweep / "runs" / name)
+    rows = ["seed,status,error,run", "1,complete,,runs/kept-0a1b", "2,failed,no such bus,"]
+    (sweep / "sweep.csv").write_text("\n".join(rows))
+    text = words(cosim.report(sweep))
+    assert "2 runs compared" in text and "seed=1" in text and "no such bus" in text
+    assert "stale" not in text
+
+
 def test_only_a_report_is_replaced_without_force(ring, tmp_path):
     mine = tmp_path / "mine.html"
     mine.write_text("my notes")
