@@ -16,6 +16,8 @@ from cosim.dispatch.relaxed.sections import ROUNDING, Section, SectionedFeeder, 
 
 _NEGLIGIBLE = 1e-11
 _STIFF_PU = 1e-4  # a section that drops less voltage than this passes W on all but unchanged
+_TRUNK_PU = 4e-3  # and one that drops more than this is worth further cones
+_UNBALANCE_PU = 0.2  # only scales those cones
 _LOW_PU = 0.1  # a node below this is a neutral
 
 
@@ -151,8 +153,13 @@ class Lifted:
             owners += [index] * len(own)
         return rows.matrix((rows.count, self.size)).real, np.array(owners)
 
-    def minors(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
-        """(3) to (5), as rows a, b and c with |c|^2 <= a * b."""
+    def minors(self, phase_cuts: bool) -> tuple[sparse.csr_array, ...]:
+        """(3) to (5), as rows a, b and c with |c|^2 <= a * b.
+
+        With (5) alone, the off-diagonal of S may take any angle, and raises voltages for free.
+        `phase_cuts` adds (5) for the small differences between phase voltages, once each is
+        divided by its nominal phasor. That ties the rows of S together, and follows from (1b) too.
+        """
         first, second, cross = _Rows(), _Rows(), _Rows()
 
         def add(gram: Gram, pairs: list[tuple[Complexes, Complexes]]) -> None:
@@ -172,8 +179,14 @@ class Lifted:
             voltages = voltages if mixes_phases else voltages[:near]
             add(frame.gram, [(v, i) for v in voltages for i in currents])
             add(frame.gram, list(combinations(currents, 2)))
+            drop = abs(frame.basis[near:, near:]).max()
+            if phase_cuts and drop > _TRUNK_PU:
+                phases = np.flatnonzero(size[section.near] > _LOW_PU)
+                aligned = frame.basis[phases] / self.network.nominal[section.near[phases], None]
+                differences = [(a - b) / _UNBALANCE_PU for a, b in combinations(aligned, 2)]
+                add(frame.gram, [(v, i) for v in differences for i in currents])
             # Past a switch, (3) would repeat the near side's cone and leave no room inside it.
-            if abs(frame.basis[near:, near:]).max() > _STIFF_PU:
+            if drop > _STIFF_PU:
                 for own in (self._buses[bus] for bus in section.buses):
                     add(own.gram, list(combinations(own.basis[size[own.nodes] > _LOW_PU], 2)))
         a, b, c = (each.matrix((each.count, self.size)) for each in (first, second, cross))

@@ -22,7 +22,8 @@ _TIGHT = 1e-3  # a gap per step, in units of `objective_unit`, that is not worth
 
 
 class Relaxed:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, phase_cuts: bool = True) -> None:
+        """Without `phase_cuts`, the relaxation has only the paper's cones."""
         if reason := why_not_radial(problem.feeder):
             raise InputError(
                 f'controller.method: "relaxed" needs a radial feeder, but in {problem.feeder.name} '
@@ -32,7 +33,7 @@ class Relaxed:
         self._evaluator = Evaluator(problem)
         self._inverters = Inverters(problem.fleet)
         nominal = self._nominal_voltages()
-        self.relaxation = Relaxation(problem, self._inverters, nominal)
+        self.relaxation = Relaxation(problem, self._inverters, nominal, phase_cuts)
         self._ac = AcProblem(problem, self._inverters, nominal)
         self._as_in_paper = {name for name, w in problem.weights.items() if w} <= _PAPER_OBJECTIVES
         if not self._as_in_paper:

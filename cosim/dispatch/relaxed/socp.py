@@ -45,7 +45,9 @@ class ConeSolution:
 
 
 class Relaxation:
-    def __init__(self, problem: Problem, inverters: Inverters, nominal: Complexes) -> None:
+    def __init__(
+        self, problem: Problem, inverters: Inverters, nominal: Complexes, phase_cuts: bool
+    ) -> None:
         self._problem, self._inverters = problem, inverters
         feeder, self._steps = problem.feeder, len(problem.hours)
         ports = np.vstack([feeder.load_ports.nodes.reshape(-1, 2), problem.fleet.ports])
@@ -64,7 +66,7 @@ class Relaxation:
         self._x, self._devices, self._soc = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         self._costs = [self._priced("cost", self._unknowns)]
         self._constraints: dict[str, cp.Constraint] = {}
-        self._add_network()
+        self._add_network(phase_cuts)
         self._add_limits()
         if problem.fleet.devices:
             self._add_inverters()
@@ -133,7 +135,7 @@ class Relaxation:
         matrix = sparse.eye_array(len(part)) if matrix is None else matrix
         return self._placed(matrix, part) @ self._unknowns
 
-    def _add_network(self) -> None:
+    def _add_network(self, phase_cuts: bool) -> None:
         lifted, x, inverters = self.lifted, self._x, self._inverters
         sections = self.network.sections
         # Each node's balance is in units of the current that feeds it.
@@ -144,7 +146,7 @@ class Relaxation:
         supplied = self._device_shares @ (inverters.p_kw + 1j * inverters.q_kvar) / BASE_KVA
         spare = self._placed(supplied, self._devices) - self._placed(lifted.injected_power(), x)
         spare = _real_rows(self._per_node @ spare) @ self._unknowns
-        a, b, c = lifted.minors()
+        a, b, c = lifted.minors(phase_cuts)
         minors = [self._of(x, rows) for rows in (a + b, a - b, 2 * c.real, 2 * c.imag)]
         currents, self._current_owner = lifted.currents()
         self._constraints |= {
