@@ -80,7 +80,7 @@ class Conversion:
                 touching[bus].append(buses)
 
         waiting = deque(bus for source in self.feeder.sources for bus in self._source(source))
-        while waiting:
+        while waiting or self._guess_phases(groups, waiting):
             near = waiting.popleft()
             for buses in touching[near]:
                 (far,) = buses - {near}
@@ -100,6 +100,29 @@ class Conversion:
                 if node not in known
             ]
         self._refuse()
+
+    def _guess_phases(
+        self, groups: dict[frozenset[str], list[Branch]], waiting: deque[str]
+    ) -> bool:
+        """Break a deadlock, where a line's phases are fed from opposite ends. `_place` checks the
+        guess, that node 1 is phase A and so on, when the true supply arrives."""
+        for buses, branches in groups.items() if not self._problems else ():
+            for bus in sorted(buses & self._items.keys() - self._primary.keys()):
+                nodes = self._conductors(branches, bus)
+                numbers = {node: int(self.feeder.nodes[node].rpartition(".")[2]) for node in nodes}
+                guess = {n: PHASES[k - 1 : k] for n, k in numbers.items() if n not in self._phase}
+                free = set(PHASES) - set(self._siblings(bus).values())
+                if 0 < len(guess) < len(nodes) and set(guess.values()) <= free:
+                    self._phase |= guess
+                    self._placed[bus] += guess
+                    known = next(node for node in nodes if node not in guess)
+                    for node, phase in guess.items():
+                        turn = PHASES.index(self._phase[known]) - PHASES.index(phase)
+                        self._start[node] = self._start[known] * np.exp(2j * np.pi * turn / 3)
+                    self._feeds[bus] += 1
+                    waiting.append(bus)
+                    return True
+        return False
 
     def _live(self, branch: Branch) -> list[int]:
         nodes = branch.nodes.ravel().tolist()

@@ -104,7 +104,9 @@ class Worker:
             raise self._fail(f"GridLAB-D ended with exit status {self._process.returncode}")
         answer = json.loads(line)
         if "refused" in answer:
-            raise self._fail(f"{_REFUSED}: {answer['refused']}")
+            diverged = any("converge" in line for line in self.errors())
+            reason = "the power flow did not converge" if diverged else answer["refused"]
+            raise self._fail(f"{_REFUSED}: {reason}")
         return answer["results"][-1]
 
     def errors(self) -> list[str]:

@@ -56,6 +56,8 @@ object cosim_ticker {{
   }};
 }}
 """
+# Despite its name, this stops the rebalancing of the tree of names, which takes quadratic time.
+_UNBALANCED_NAMES = "#set object_tree_balance=TRUE\n"
 _TOLERANCE_PU = {"FBS": 1e-10, "NR": 1e-8}  # Newton's error is far below its last correction
 
 
@@ -91,7 +93,7 @@ class Session:
         )
         # Houses draw random numbers; every reading and run of a model must get the same ones.
         seed = "" if staged.seeded else "#set randomseed=1\n"
-        wrapper = f'{seed}#include "{Staged.MASTER}"\n{settings}{added}'
+        wrapper = f'{_UNBALANCED_NAMES}{seed}#include "{Staged.MASTER}"\n{settings}{added}'
         (worker.folder / "cosim.glm").write_text(wrapper, encoding="utf-8")
         self.start: str = worker.call(["load", "cosim.glm"], ["variable", "clock"])
         gaps = [f"+{b - a}s,0" for a, b in pairwise([*self._ticks, period])]
