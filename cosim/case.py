@@ -194,7 +194,7 @@ def _place_devices(
                 f' it {error} Set feeder.devices = "leave".'
             )
             continue
-        fields = {"name": inverter.name, "terminals": terminals, **inverter.fields}
+        fields: dict[str, Any] = {"name": inverter.name, "terminals": terminals, **inverter.fields}
         placed["battery" if inverter.kind == "storage" else "pv"].append(fields)
     if problems:
         raise InputError("\n".join(f"{scenario.source}: {problem}" for problem in problems))

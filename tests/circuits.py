@@ -181,9 +181,10 @@ def case_of(model, overrides=None):
 class PlainOpendss:
     """A model compiled, settled and solved by text commands alone, sharing no code with cosim."""
 
-    def __init__(self, path, commands=(), controls="off"):
-        allowed, DSS.AllowChangeDir = DSS.AllowChangeDir, False
+    def __init__(self, path, commands=(), controls="off", outputs=None):
+        allowed, DSS.AllowChangeDir, DSS.AllowEditor = DSS.AllowChangeDir, False, False
         self.dss = DSS.NewContext()
+        self.dss.DataPath = str(outputs or path.parent)
         self.dss(f'redirect "{path}"')
         DSS.AllowChangeDir = allowed
         self.circuit = self.dss.ActiveCircuit

@@ -9,13 +9,15 @@ NOISE_PU = 1e-7  # what rounding alone can keep moving, in a system without a gr
 JUMP_TOLERANCE_PU = 1e-3
 
 _BESIDE = 1e-9
+_UNREACHABLE_PU = 10
 
 
 def has_jumps(ports: LoadPorts) -> bool:
     """Whether any does. The power flow may then have two solutions close together, or none."""
     from cosim.network.loads import port_power  # loads numba, which most plants never need
 
-    edges = (ports.edges[:, 1:] * ports.v_nominal[:, None]).T
+    edges = np.nan_to_num((ports.edges[:, 1:] * ports.v_nominal[:, None]).T, posinf=0, neginf=0)
+    edges[(edges < 0) | (edges > _UNREACHABLE_PU)] = 0
     below, above = (port_power(ports, edges * (1 + side))[0] for side in (-_BESIDE, _BESIDE))
     return bool((np.abs(above - below) > 1e-5 * np.abs(above))[edges > 0].any())
 

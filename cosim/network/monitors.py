@@ -47,13 +47,14 @@ def find_monitors(
 
     buses: dict[str, dict[int, int]] = defaultdict(dict)
     for index, name in enumerate(nodes):
-        bus, _, number = name.rpartition(".")
-        buses[bus][int(number)] = index
+        bus, _, digits = name.rpartition(".")
+        buses[bus][int(digits)] = index
     magnitude = np.abs(voltages).tolist()
     rows: list[tuple[str, int, int, float]] = []
     for bus, members in buses.items():
         lowest = max(_NEUTRAL_SHARE * max(magnitude[n] for n in members.values()), _NEUTRAL_PU)
-        phases, neutrals = {}, {}
+        phases: dict[int, int] = {}
+        neutrals: dict[int, int] = {}
         for number, node in sorted(members.items()):
             if not energised[node]:
                 is_phase = number <= 3  # kept, since a switch may close

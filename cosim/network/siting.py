@@ -42,14 +42,15 @@ def choose_sites(feeder: Feeder, usable: Bools, count: int) -> tuple[list[Site],
         return np.abs(feeder.monitor_matrix @ voltages[0])[usable]
 
     ceiling = max(magnitudes(voltages).max() + _LEAST_HEADROOM_PU, _CEILING_PU)
-    start, chosen = magnitudes(voltages), []
+    start = magnitudes(voltages)
+    chosen: list[Bools] = []
     free = np.ones(len(monitors), bool)
     while free.any() and len(chosen) < count:
         gradient = 2 * (factor.conj().T @ (factor @ voltages.T)).T
         prices = flow.power_prices(voltages, flow.adjoint(load, injection, voltages, gradient))
         worth = -prices[0, -len(monitors) :].real
-        worth = np.bincount(bus_of, worth)[bus_of]  # summed over phases, which favours the trunk
-        here = bus_of == bus_of[np.where(free, worth, -np.inf).argmax()]
+        of_bus = np.bincount(bus_of, worth)[bus_of]  # summed over phases, which favours the trunk
+        here = bus_of == bus_of[np.where(free, of_bus, -np.inf).argmax()]
         free &= ~here
         # A hundredth of the power shows how stiff the bus is, without overloading it.
         probe = flow.solve(load, injection + 0.01 * per_terminal * here, voltages)

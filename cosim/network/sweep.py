@@ -120,7 +120,7 @@ class Sweep:
         )
 
 
-def _assemble(blocks: list[tuple[int, int, Complexes]], size: int) -> sparse.csc_array:
+def _assemble(blocks: list[tuple[int, int, np.ndarray]], size: int) -> sparse.csc_array:
     rows = [top + i for top, _, b in blocks for i in range(len(b)) for _ in range(b.shape[1])]
     columns = [left + j for _, left, b in blocks for _ in range(len(b)) for j in range(b.shape[1])]
     values = np.concatenate([np.empty(0, complex), *(block.ravel() for *_, block in blocks)])

@@ -107,7 +107,7 @@ def spanning_tree(feeder: Feeder) -> Tree:
         for bus in () if index in joining else buses:
             shunts[place[bus]].append(index)
     bus_of = np.where(feeder.energised, [place.get(bus, -1) for bus in bus_names], -1)
-    numbers = [int(name.rpartition(".")[2]) for name in feeder.nodes]
+    numbers = np.array([int(name.rpartition(".")[2]) for name in feeder.nodes])
     order = np.lexsort((numbers, bus_of))
     return Tree(
         buses=search.buses,

@@ -45,7 +45,7 @@ def compare_with_engine(case: Case) -> Comparison:
         kva = np.array([device.kva / len(device.terminals) for device in case.fleet.devices], float)
         trials.append((light, kva[case.fleet.owner] * _TRIAL_SHARE))
 
-    results = []
+    results: list[tuple[Floats, Flow, Feeder, Floats, Complexes]] = []
     with closing(engine):
         for load, kva in trials:
             try:
@@ -57,14 +57,15 @@ def compare_with_engine(case: Case) -> Comparison:
             if flow.load is not None:
                 load = np.where(np.isnan(flow.load), load, flow.load)
             feeder = case.feeder_at(engine.settings())
-            errors = _errors(case, feeder, load, kva / BASE_KVA, flow.voltages)
-            results.append((errors, flow, feeder, load, kva))
+            injection = np.asarray(kva / BASE_KVA, complex)
+            errors = _errors(case, feeder, load, injection, flow.voltages)
+            results.append((errors, flow, feeder, load, injection))
         warnings = list(getattr(engine, "warnings", ()))
 
-    errors, flow, feeder, load, kva = max(results, key=lambda result: result[0].max())
+    errors, flow, feeder, load, injection = max(results, key=lambda result: result[0].max())
     error, node = float(errors.max()), feeder.nodes[errors.argmax()]
     if error > TOLERANCES_PU[name]:
-        suspect = _suspect(case, feeder, load, kva / BASE_KVA, flow.voltages)
+        suspect = _suspect(case, feeder, load, injection, flow.voltages)
         warnings.append(
             f"The controller's model differs from {name} by {error:.1e} p.u. at node {node}."
             f" The difference comes most from {suspect}."

@@ -19,6 +19,7 @@ _HUNTING = (
     " they stood after 200 rounds."
 )
 _FIXED_KVAR_MODELS = (6, 7)
+_CONTINUOUS_MODELS = (1, 2, 5)
 
 
 class OpendssEngine:
@@ -42,6 +43,7 @@ class OpendssEngine:
         self._kvar_scales = np.array([e.integer("model") not in _FIXED_KVAR_MODELS for e in loads])
         self._variable = np.array([feeder.loads[at].follows == "load" for at in self._owner], bool)
         self._multipliers = np.ones(len(loads))
+        self._may_jump = any(load.integer("model") not in _CONTINUOUS_MODELS for load in loads)
         self._loads = LoadBatch(session, loads)
         self._growth = circuit.growth()
 
@@ -70,6 +72,10 @@ class OpendssEngine:
         self._scale_loads(load[self._owner])
         self._terminals.set(-p_kw / self._growth, -q_kvar / self._growth)
         self._scale_generators(load)
+        if self._may_jump:
+            # Which of two solutions the iteration finds depends on its matrix. A script that
+            # edits a device gets a new one, so this does too, and finds the same.
+            self._session.lib.YMatrix_Set_SystemYChanged(True)
         try:
             self._unsettled.accept(self._feeder, self._circuit.converge())
         except DSSException as error:

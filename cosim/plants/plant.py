@@ -163,7 +163,7 @@ class Plant:
             "load_scale": [[int(index), float(self._load_scale[index])] for index in scaled],
             "settings": dict(self.engine.settings()),
             "readings": {
-                name: np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]
+                name: np.where(np.isnan(value), np.array(None), value).tolist()
                 for name, value in self._readings.items()
                 if value is not None
             },

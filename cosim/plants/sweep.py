@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from cosim.arrays import Floats
 from cosim.case import Case
 from cosim.errors import InputError
@@ -25,7 +27,8 @@ class SweepEngine:
 
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
         feeder = self._sweep.feeder
-        voltages, residual_pu = self._sweep.solve(load, (p_kw + 1j * q_kvar) / BASE_KVA)
+        injection = np.asarray(p_kw + 1j * q_kvar, complex) / BASE_KVA
+        voltages, residual_pu = self._sweep.solve(load, injection)
         self._unsettled.accept(feeder, residual_pu)
         head = complex(head_power(feeder, voltages)) * BASE_KVA
         return Flow(voltages, float(losses(feeder, voltages)) * BASE_KVA, head.real, head.imag)

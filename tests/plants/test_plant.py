@@ -10,6 +10,7 @@ from cosim.network.powerflow import PowerFlow
 from cosim.plants.plant import Plant
 from cosim.signals import Setpoints
 from tests.circuits import CIRCUITS, HEAD, TAIL, PlainOpendss, case_of, write
+from tests.support import shared
 
 DEVICES = {
     "battery": [{"name": "b1", "bus": "b.1", "kva": 100, "kw": 80, "kwh": 200}],
@@ -172,3 +173,18 @@ def test_a_load_on_the_jump_in_its_law_is_reported(engine, tmp_path):
     plant = Plant(case_of(write(tmp_path, HEAD + load + law + TAIL)), engine)
     assert plant.apply(plant.idle()).node_pu[node] == pytest.approx(np.mean(edges), abs=5e-4)
     assert "jump in its voltage law" in plant.warnings[0]
+
+
+def test_of_several_solutions_the_plant_finds_the_one_that_a_plain_script_does(tmp_path):
+    path, loads = shared("feeders/opendss/ckt24/master_ckt24.dss"), [0.6, 0.5, 0.45]
+    overrides = {"profiles.load": loads, "time.duration": "3min", "controller.horizon": "1min"}
+    plant = Plant(
+        case_of(path, overrides | {"pv": [{"name": "pv", "bus": "n312606.1", "kva": 90}]})
+    )
+    plain = PlainOpendss(path, outputs=tmp_path)
+    plain.dss("set tolerance=1e-9")
+    for multiplier in loads:
+        plain.inject("n312606.1", 30, 0)
+        truth = plain.solve(plant.case.feeder.nodes, multiplier)
+        outcome = command(plant, [30 * (plant.step + 1)], [0])
+        np.testing.assert_allclose(outcome.node_pu, truth, rtol=0, atol=1e-6)

@@ -6,7 +6,8 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from tests.circuits import CIRCUITS, HEAD, INVERTERS, TAIL, PlainOpendss, write
+from cosim.plants.compare import compare_with_engine
+from tests.circuits import CIRCUITS, HEAD, INVERTERS, TAIL, PlainOpendss, case_of, write
 from tests.support import cosim_command, shared
 
 SMALL_FEEDERS = [
@@ -19,17 +20,21 @@ SMALL_FEEDERS = [
 ]
 LARGE_FEEDERS = [
     "LVTestCase/Master.dss",
-    "8500-Node/Run_8500Node_Unbal.dss",
+    "8500-Node/Master-unbal.dss",
     "ckt5/Master_ckt5.dss",
     "ckt24/master_ckt24.dss",
 ]
 
 
 @pytest.mark.parametrize("master", SMALL_FEEDERS + LARGE_FEEDERS)
-def test_check_agrees_with_opendss_on_public_feeders(master):
-    row = cosim.check(shared(f"feeders/opendss/{master}")).iloc[0]
-    assert row["max_voltage_error_pu"] < 1e-6
-    assert row["warnings"] == []
+def test_the_model_agrees_with_opendss_on_public_feeders(master, tmp_path):
+    path = shared(f"feeders/opendss/{master}")
+    case = case_of(path)
+    comparison = compare_with_engine(case)
+    truth = PlainOpendss(path, outputs=tmp_path).solve(case.feeder.nodes)
+    assert abs(abs(comparison.nominal.voltages) - truth).max() < 1e-6
+    assert comparison.max_voltage_error_pu < 1e-6
+    assert case.warnings + comparison.warnings == ()
 
 
 def test_check_describes_a_model(tmp_path):

@@ -30,7 +30,7 @@ class _Ports:
         nodes: tuple[int, int],
         v_nominal: float,
         edges: laws.Edges,
-        law: Complexes,
+        law: np.ndarray,
         exponents: tuple[float, float] = (1, 2),
         cutoff: float = 0,
     ) -> None:
