@@ -1,6 +1,6 @@
 """A study's periods: load, sun and price, from a table or from the study file itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,6 +58,8 @@ def read_periods(study: Study, has_pv: bool) -> Periods:
 
 
 def _column(table: Table, name: str) -> Floats:
+    if name == "load" and len(table.columns) == 1 and not table.has_header:
+        table = replace(table, columns=(name,))
     if not table.find(name):
         raise InputError(
             f"{table.path}: there is no column {name!r}. Its columns are:"

@@ -104,6 +104,11 @@ def test_what_is_passed_over_is_said(tmp_path):
     assert "not used: 'length_km'" in setting.warnings[0] and "no load: c" in setting.warnings[1]
 
 
+def test_a_bare_column_is_the_load(tmp_path):
+    _, periods = read(tmp_path, "profiles.solar=0.3", profile="0.5\n0.25\n")
+    assert list(periods.series["load"]) == [0.5, 0.25]
+
+
 def test_periods_are_chosen_by_number(tmp_path):
     assert list(read(tmp_path, "profiles.periods=[13,10]")[1].series["solar"]) == [1, 0]
     assert list(read(tmp_path, "profiles.every=3")[1].numbers) == [10, 13]

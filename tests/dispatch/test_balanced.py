@@ -80,7 +80,7 @@ def test_inverter_options_and_a_binding_limit(scenario):
         "battery.b.retention_per_hour=0.9",
     )
     assert_matches_reduced(scenario, "socp", *keys)
-    limit = ("controller.objective=cost", "limits.v_min=1.007")
+    limit = ("controller.objective=cost", "limits.v_min=1.011")
     best, found = decide(scenario, *limit), decide(scenario, *limit, "controller.method=balanced")
     assert best.objective > decide(scenario, limit[0]).objective + 0.01
     assert found.objective == pytest.approx(best.objective, rel=1e-3)

@@ -1,0 +1,1 @@
+"""The parts of `cosim sweep`: which runs there are, where they run, and their table."""

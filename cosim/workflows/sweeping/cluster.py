@@ -1,0 +1,143 @@
+"""Runs on Dask: a cluster of our own on this machine, or the user's."""
+
+import logging
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from queue import Empty, SimpleQueue
+from typing import Any
+from uuid import uuid4
+
+from cosim.errors import InputError, RunError
+from cosim.results import layout
+from cosim.scenario.load import dump_scenario
+from cosim.scenario.schema import Scenario
+from cosim.workflows.packing import Pack
+from cosim.workflows.sweeping import worker
+from cosim.workflows.sweeping.worker import Job, Result
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.5  # short, as Windows delivers Ctrl-C only between waits
+_NOTE_SECONDS = 15  # of silence, before looking whether there are workers
+
+
+def require_dask() -> None:
+    if find_spec("distributed") is None:
+        raise InputError('A sweep needs Dask. Install it: pip install "feeder-cosim[cluster]"')
+
+
+def run_all(
+    wanted: Mapping[str, tuple[Scenario, Pack]],
+    scheduler: str | None,
+    workers: int | None,
+    note: Callable[[str], None],
+) -> Generator[tuple[str, Result], None, None]:
+    """Each key with its result, as they finish. Dask reruns what a lost worker was doing."""
+    sweep = uuid4().hex
+    connection = _connect(scheduler) if scheduler else _local(sweep, workers, len(wanted))
+    with connection as client:
+        pending = _submit(client, sweep, wanted, send_files=bool(scheduler))
+        finished: SimpleQueue[Any] = SimpleQueue()
+        for future in pending:
+            future.add_done_callback(finished.put)
+        looked_at, alone = time.monotonic(), False
+        while pending:
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+            except Empty:
+                future = None
+            result = _result(future) if future else Result()
+            if client.status != "running" and not result.files:
+                raise RunError(f"the scheduler at {scheduler or _LOOPBACK} has gone.")
+            if future:
+                yield pending.pop(future), result
+                future.release()
+            elif time.monotonic() - looked_at > _NOTE_SECONDS:
+                looked_at, was_alone, alone = time.monotonic(), alone, not client.nthreads()
+                if alone and not was_alone:
+                    note(f"Waiting: the scheduler has no workers. Start `dask worker {scheduler}`.")
+
+
+def _submit(
+    client: Any, sweep: str, wanted: Mapping[str, tuple[Scenario, Pack]], send_files: bool
+) -> dict[Any, str]:
+    held: dict[str, Any] = {}  # each file travels once, however many runs need it
+    pending = {}
+    for place, (key, (scenario, pack)) in enumerate(wanted.items()):
+        contents = pack.contents if send_files else {}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            for content in contents.values():
+                if content.digest not in held:
+                    name = f"input-{content.digest}"
+                    held[content.digest] = client.submit(worker.hold, content.data, key=name)
+        job = Job(
+            sweep=sweep,
+            name=layout.run_name(scenario.source),
+            source=scenario.source,
+            scenario=pack.scenario if send_files else dump_scenario(scenario),
+            origins={name: pack.origins[name].as_posix() for name in contents},
+            version=worker.own_version(),
+        )
+        inputs = [held[content.digest] for content in contents.values()]
+        name = f"run-{sweep}-{key}"
+        pending[client.submit(worker.run_job, job, *inputs, key=name, priority=-place)] = key
+    return pending
+
+
+def _result(future: Any) -> Result:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker:
+        return Result("several workers in turn died while running it. Look in their logs.")
+    except Exception as error:
+        return Result(f"Dask could not run it: {type(error).__name__}: {error}")
+
+
+@contextmanager
+def _connect(scheduler: str) -> Iterator[Any]:
+    from distributed import Client
+
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"--scheduler {scheduler}: no Dask scheduler answers there ({error}). Give the address"
+            " that `dask scheduler` printed, such as tcp://HOST:8786."
+        ) from None
+    with client:
+        yield client
+
+
+@contextmanager
+def _local(sweep: str, workers: int | None, runs: int) -> Iterator[Any]:
+    """Workers are threads, since each run's work is done in processes of its own."""
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+
+    worker.STOPS[sweep] = threading.Event()
+    with ExitStack() as stack:
+        stack.callback(worker.STOPS.pop, sweep)
+        cluster = LocalCluster(
+            n_workers=1,
+            threads_per_worker=min(workers or CPU_COUNT, runs),
+            processes=False,
+            protocol="tcp",
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="cosim-")),
+        )
+        client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        stack.callback(worker.STOPS[sweep].set)
+        yield client

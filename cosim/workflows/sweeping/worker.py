@@ -1,0 +1,77 @@
+"""One run of a sweep, as a worker does it. It needs nothing of the client's disk."""
+
+import json
+import tempfile
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+
+from cosim.errors import InputError, RunError
+from cosim.results import layout
+from cosim.workflows.packing import unpack
+
+# The sweeps whose workers are threads of this process, each with the signal that ends its runs.
+STOPS: dict[str, threading.Event] = {}
+
+
+@dataclass(frozen=True)
+class Job:
+    sweep: str
+    name: str
+    source: str  # the user's scenario file, for messages
+    scenario: str  # TOML
+    origins: Mapping[str, str]  # where the client keeps each file that came along
+    version: str
+
+
+@dataclass(frozen=True)
+class Result:
+    error: str = ""
+    files: Mapping[str, bytes] = field(default_factory=dict)  # the run folder, if there is one
+
+
+def own_version() -> str:
+    return version("feeder-cosim")
+
+
+def hold(data: bytes) -> bytes:
+    """An input file as a task's result, which the scheduler can make again if a worker dies."""
+    return data
+
+
+def run_job(job: Job, *contents: bytes) -> Result:
+    """`contents` are the files of `job.origins`, in order."""
+    from distributed import get_worker
+
+    from cosim.workflows.run import run
+
+    if job.version != own_version():
+        return Result(f"its worker has feeder-cosim {own_version()}. Install {job.version} there.")
+    # Dask clears a worker's own folder, even after the worker was killed.
+    with tempfile.TemporaryDirectory(dir=get_worker().local_directory) as scratch:
+        home, error = Path(scratch).resolve(), ""
+        path = unpack(job.scenario, dict(zip(job.origins, contents, strict=True)), home, job.name)
+        folder = home / "run"
+        try:
+            run(path, out=folder, report=False, stop=STOPS.get(job.sweep))
+        except InputError as failure:
+            error = str(failure)
+        except RunError as failure:
+            error = str(failure).partition("\n")[0]  # the rest is about resuming
+        found = (each for each in folder.rglob("*") if each.is_file() and each.name != layout.LOCK)
+        files = {each.relative_to(folder).as_posix(): each.read_bytes() for each in found}
+
+    def as_on_the_client(text: str) -> str:
+        for name, origin in {**job.origins, path.name: job.source}.items():
+            text = text.replace((home / name).as_posix(), origin).replace(str(home / name), origin)
+        return text
+
+    if layout.SUMMARY in files:
+        summary = json.loads(files[layout.SUMMARY])
+        summary["inputs"] = {as_on_the_client(k): v for k, v in summary.get("inputs", {}).items()}
+        summary["warnings"] = list(map(as_on_the_client, summary.get("warnings", ())))
+        summary["error"] = summary.get("error") and as_on_the_client(summary["error"])
+        files[layout.SUMMARY] = (json.dumps(summary, indent=2) + "\n").encode()
+    return Result(as_on_the_client(error), files)
