@@ -59,7 +59,7 @@ class Supervisor:
         self.started = False  # whether this run has written to the folder
 
     def run(self, stop: threading.Event | None = None) -> Failure | None:
-        """Run to the end, or until `stop` is set. No process outlives this call, however it ends."""
+        """Run to the end, or until `stop` is set. No process outlives this call."""
         try:
             try:
                 self._start()

@@ -44,6 +44,8 @@ def test_the_example_controller_closes_the_loop_while_helics_recorder_records(tm
     imported = re.findall(r"^\s*(?:import|from) (\w+)", EXAMPLE.read_text(), re.MULTILINE)
     assert set(imported) == {"json", "sys", "helics"}
     port, capture = free_port(), tmp_path / "capture.json"
+    keys = tmp_path / "keys.txt"
+    keys.write_text("tag plant/losses_kw\ntag plant/device/b1/soc\ntag plant/state\n")
     federation = {"controller": "outside", "observers": 1, "port": port}
     scenario = small(tmp_path, {"federation": federation, "profiles.load": 1.0})
     with cosim_run(scenario, tmp_path / "run") as watched:
@@ -51,10 +53,7 @@ def test_the_example_controller_closes_the_loop_while_helics_recorder_records(tm
         address = f"127.0.0.1:{port}"
         with (
             started(sys.executable, EXAMPLE, address) as controller,
-            started(
-                *(RECORDER, f"--broker_address=tcp://{address}", f"--output={capture}"),
-                *("--tag=plant/losses_kw", "--tag=plant/device/b1/soc", "--tag=plant/state"),
-            ) as recorder,
+            started(RECORDER, keys, f"--broker={address}", f"--output={capture}") as recorder,
         ):
             status, errors = watched.end(200)
             assert (status, controller.wait(10), recorder.wait(10)) == (0, 0, 0), errors

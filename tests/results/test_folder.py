@@ -129,13 +129,13 @@ def test_what_is_no_run_or_no_longer_one_is_named(tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "run")
     with pytest.raises(InputError, match="no such folder"):
         open_run(tmp_path / "other")
-    with pytest.raises(InputError, match="not a run folder.*Did you mean .*run"):
+    with pytest.raises(InputError, match=r"not a run folder.*Did you mean .*run"):
         open_run(tmp_path)
     steps = folder / "steps.csv"
     steps.write_text(steps.read_text().replace(",", ";"))
-    with pytest.raises(InputError, match="steps.csv: is not as the run wrote it"):
+    with pytest.raises(InputError, match=r"steps.csv: is not as the run wrote it"):
         _ = open_run(folder).steps
     summary = folder / "summary.json"
     summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format": 2}))
-    with pytest.raises(InputError, match="format is 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"format is 2.*Upgrade"):
         open_run(folder)

@@ -44,7 +44,7 @@ def test_only_force_replaces_a_run_and_it_keeps_the_users_files(tmp_path):
     mine = [run.path / "notes.txt", run.path / "voltages" / "_mine.txt"]
     for path in mine:
         path.write_text("mine")
-    with pytest.raises(cosim.InputError, match="already holds a run.*--force"):
+    with pytest.raises(cosim.InputError, match=r"already holds a run.*--force"):
         dispatch(tmp_path)
     with pytest.raises(cosim.InputError, match="`cosim dispatch` wrote it"):
         cosim.run(small(tmp_path), out=run.path, resume=True)
@@ -57,7 +57,7 @@ def test_only_force_replaces_a_run_and_it_keeps_the_users_files(tmp_path):
 
 def test_even_force_does_not_overwrite_files_that_no_run_wrote(tmp_path):
     scenario = small(tmp_path).rename(tmp_path / "scenario.toml")
-    with pytest.raises(cosim.InputError, match="not a run folder.*scenario.toml"):
+    with pytest.raises(cosim.InputError, match=r"not a run folder.*scenario.toml"):
         cosim.dispatch_once(scenario, out=tmp_path, force=True)
     with pytest.raises(cosim.InputError, match="is a file"):
         cosim.dispatch_once(scenario, out=scenario, force=True)

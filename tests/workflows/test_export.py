@@ -85,12 +85,12 @@ def test_an_outside_federate_gets_a_configuration_but_no_command(tmp_path):
 
 def test_nothing_is_overwritten_unasked(tmp_path):
     scenario = small(tmp_path).rename(tmp_path / "scenario.toml")
-    with pytest.raises(cosim.InputError, match="would overwrite its scenario.toml"):
+    with pytest.raises(cosim.InputError, match=r"would overwrite its scenario.toml"):
         cosim.export(scenario, out=tmp_path, force=True)
     cosim.export(scenario, out=tmp_path / "export")
     with pytest.raises(cosim.InputError, match="--force"):
         cosim.export(scenario, out=tmp_path / "export")
     cosim.export(scenario, out=tmp_path / "export", force=True, overrides=["time.duration=9min"])
     assert cosim.load_scenario(tmp_path / "export" / "scenario.toml").steps == 9
-    with pytest.raises(cosim.InputError, match="--broker: .* is not an address"):
+    with pytest.raises(cosim.InputError, match=r"--broker: .* is not an address"):
         cosim.export(scenario, out=tmp_path / "other", broker="host:port")

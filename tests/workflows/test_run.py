@@ -75,7 +75,7 @@ def test_the_command_with_events_and_a_late_link(tmp_path):
 
     written = (run.path / "steps.csv").read_bytes()
     assert cosim.run(scenario, out=run.path, resume=True).summary == run.summary
-    with pytest.raises(cosim.InputError, match="another link.delay"):
+    with pytest.raises(cosim.InputError, match=r"another link.delay"):
         cosim.run(scenario, out=run.path, overrides=["link.delay=1s"], resume=True)
     # This one is found by the federates, and must not cost the earlier run.
     with pytest.raises(cosim.InputError, match=r"small.toml: battery 'b1', bus: .*675"):
