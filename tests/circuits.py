@@ -65,6 +65,11 @@ FEATURES = {
         new transformer.t1 phases=1 buses=[b.1 x.1.2] kvs=[7.2 .48] kvas=[200 200] xhl=4
         new transformer.t2 phases=1 buses=[b.2 x.2.3] kvs=[7.2 .48] kvas=[200 200] xhl=4
         new load.x bus1=x conn=delta kv=.48 kw=150 pf=.9""",
+    "high_leg": """
+        new transformer.t1 phases=1 windings=3 buses=[b.1 x.1.0 x.0.2] kvs=[7.2 .12 .12]
+        ~ kvas=[50 50 50] xhl=2 xht=2 xlt=1.4
+        new transformer.t2 phases=1 buses=[b.2 x.2.3] kvs=[7.2 .24] kvas=[50 50] xhl=2
+        new load.x bus1=x conn=delta kv=.24 kw=20""",
     "corner_grounded": """
         new transformer.t buses=[b x.1.2.0] conns=[delta delta] kvs=[12.47 .48] kvas=[300 300]
         new load.x bus1=x.1.2.0 conn=delta kv=.48 kw=90 pf=.9""",

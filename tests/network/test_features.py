@@ -55,6 +55,7 @@ def test_the_sweep_names_the_branch_that_closes_a_loop(feature, tmp_path):
         ("centre_tap", "x", ["x.1", "x.2"]),
         ("open_delta", "x", ["x.1.2", "x.2.3", "x.3.1"]),
         ("ungrounded", "y", ["y.1.2", "y.2.3", "y.3.1"]),
+        ("high_leg", "x", ["x.1.2", "x.2.3", "x.3.1"]),
         ("corner_grounded", "x", ["x.1", "x.2", "x.1.2"]),
         ("autotransformer", "x", ["x.1", "x.2", "x.3"]),
         ("explicit_neutral", "y", ["y.1", "y.2", "y.3"]),

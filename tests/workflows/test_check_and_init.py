@@ -121,3 +121,17 @@ def test_init_then_run_as_a_user_would(tmp_path):
     assert finished.returncode == 0, finished.stderr
     assert_useful(cosim.open_run(tmp_path / "run"))
     assert list(master.parent.iterdir()) == [master]
+
+
+def test_a_run_follows_active_controls_and_counts_their_operations(tmp_path):
+    cosim.init(write(tmp_path, CIRCUITS["regulator"]), out=tmp_path / "study.toml")
+    overrides = ["feeder.controls=active", "profiles.load=0.2", "time.duration=4min"]
+    overrides += ["controller.horizon=2min", "controller.method=none"]
+    run = cosim.run(
+        tmp_path / "study.toml", out=tmp_path / "run", overrides=overrides, report=False
+    )
+    first, later = run.steps.iloc[0], run.steps.iloc[1:]
+    assert run.summary["tap_operations"] == first["tap_operations"] > 0
+    assert run.summary["capacitor_operations"] == first["capacitor_operations"] == 1
+    assert first["voltage_error_pu"] > 1e-3
+    assert later["voltage_error_pu"].max() < 1e-6
