@@ -1,6 +1,5 @@
 """Battery and PV physics, for controller and plant alike. Power is positive into the grid."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,6 +58,15 @@ class Envelope:
     sun_kw: Floats  # (steps, PVs) the most each PV can give over all its terminals
     q_per_p: Floats  # (terminals,) |q| <= q_per_p * |p|; inf with no power factor limit
 
+    def clip_reactive(self, p_kw: Floats, q_kvar: Floats) -> Floats:
+        """As much of the reactive power as this real power leaves room for."""
+        room = np.sqrt(np.maximum(self.kva**2 - p_kw**2, 0))
+        capped = np.isfinite(self.q_per_p)
+        room[:, capped] = np.minimum(
+            room[:, capped], self.q_per_p[capped] * np.abs(p_kw[:, capped])
+        )
+        return np.clip(q_kvar, -room, room)
+
 
 @dataclass(frozen=True)
 class Fleet:
@@ -93,7 +101,23 @@ class Fleet:
 
     def battery_values(self, field: str) -> Floats:
         """One field of every battery, such as "kwh"."""
-        return np.array([getattr(battery, field) for battery in self.batteries], float)
+        return self._values(field, "batteries")
+
+    def _values(self, field: str, kind: str = "devices") -> Floats:
+        if (field, kind) not in self._columns:
+            column = np.array([getattr(device, field) for device in getattr(self, kind)], float)
+            column.flags.writeable = False
+            self._columns[field, kind] = column
+        return self._columns[field, kind]
+
+    @cached_property
+    def _columns(self) -> dict[tuple[str, str], Floats]:
+        return {}
+
+    @cached_property
+    def _q_per_p(self) -> Floats:
+        factor = self._values("min_power_factor")[self.owner]
+        return np.where(factor > 0, np.tan(np.arccos(factor)), np.inf)
 
     def battery_kw(self, p_kw: Floats) -> Floats:
         """Net real power per battery, from power per terminal."""
@@ -107,23 +131,22 @@ class Fleet:
         """The limits under (steps, PVs) shares of sun."""
         first_pv = len(self.batteries)
         count = self.membership.sum(axis=0)
-        kva = np.array([device.kva for device in self.devices], float) * in_service
-        kw = np.array([device.kw for device in self.devices], float) * in_service
+        kva = self._values("kva") * in_service
+        kw = self._values("kw") * in_service
         most_kw = np.minimum(kw, kva)
         sun_kw = np.clip(solar * kw[first_pv:], 0, most_kw[first_pv:])
 
         radius = np.tile(kva / count, (len(solar), 1))
         p_max = np.tile(most_kw / count, (len(solar), 1))
         p_min = -p_max
-        needs_sun = np.array([not pv.night_vars for pv in self.pvs], bool)
+        needs_sun = self._values("night_vars", "pvs") == 0
         radius[:, first_pv:][(sun_kw <= 0) & needs_sun] = 0
-        forced = np.array([not pv.curtailable for pv in self.pvs], bool)
+        forced = self._values("curtailable", "pvs") == 0
         share = sun_kw / count[first_pv:]
         p_min[:, first_pv:] = np.where(forced, share, 0)
         p_max[:, first_pv:] = np.where(forced, share, np.minimum(p_max[:, first_pv:], sun_kw))
-        q_per_p = np.array([_q_per_p(device.min_power_factor) for device in self.devices], float)
         own = self.owner
-        return Envelope(radius[:, own], p_min[:, own], p_max[:, own], sun_kw, q_per_p[own])
+        return Envelope(radius[:, own], p_min[:, own], p_max[:, own], sun_kw, self._q_per_p)
 
     def idle_kw(self, solar: Floats, in_service: Bools) -> Floats:
         """(steps, terminals) real power with no control: batteries rest and PVs give it all."""
@@ -144,6 +167,8 @@ class Fleet:
             net * self.battery_values("charge_efficiency"),
         )
         path = -drawn * hours[:, None] / self.battery_values("kwh")
+        if (self.battery_values("retention_per_hour") == 1).all():
+            return soc + np.cumsum(path, axis=0)
         for step, kept in enumerate(self.retention(hours)):
             path[step] += kept * (path[step - 1] if step else soc)
         return path
@@ -160,7 +185,7 @@ class Fleet:
     ) -> tuple[Floats, Floats]:
         """The part of one step's set-points that is physically possible; real power goes first."""
         limits = self.envelope(solar[None], in_service)
-        balanced = np.array([device.balanced for device in self.devices], bool)[self.owner]
+        balanced = self._values("balanced")[self.owner] > 0
         if balanced.any():
             mean = (self.membership / self.membership.sum(axis=0))[:, self.owner]
             p_kw = np.where(balanced, p_kw @ mean, p_kw)
@@ -180,11 +205,4 @@ class Fleet:
         total = (pushing @ self.membership)[self.owner]
         p_kw = p_kw - excess * np.divide(pushing, total, out=np.zeros_like(p_kw), where=total != 0)
 
-        room = np.sqrt(np.maximum(limits.kva[0] ** 2 - p_kw**2, 0))
-        capped = np.isfinite(limits.q_per_p)
-        room[capped] = np.minimum(room[capped], limits.q_per_p[capped] * np.abs(p_kw[capped]))
-        return p_kw, np.clip(q_kvar, -room, room)
-
-
-def _q_per_p(power_factor: float) -> float:
-    return math.tan(math.acos(power_factor)) if power_factor > 0 else math.inf
+        return p_kw, limits.clip_reactive(p_kw[None], q_kvar[None])[0]

@@ -24,16 +24,20 @@ Vector = Any  # exists only in compiled code
 Lanes = Any
 
 # Without reference counting a kernel cannot allocate, and passing arrays around costs nothing.
-kernel: Callable[[Callable[..., Any]], Any] = njit(
-    cache=True, error_model="numpy", nogil=True, _nrt=False
-)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+kernel: Callable[[Callable[..., Any]], Any] = njit(cache=True, nogil=True, **_OPTIONS)
+# For what only kernels call. Leaving out the wrapper for Python halves the time to compile.
+routine: Callable[[Callable[..., Any]], Any] = njit(no_cpython_wrapper=True, **_OPTIONS)
+
+
+# For a routine with one caller and many arguments, which would be compiled again at each level.
+inlined: Callable[[Callable[..., Any]], Any] = njit(inline="always", **_OPTIONS)
 
 
 def empty(blocks: int, size: int) -> Floats:
     """A packed array of zeros, aligned so that no vector straddles two cache lines."""
     store = np.zeros((blocks * size + 1) * WIDTH)
-    first = -(store.ctypes.data // store.itemsize) % WIDTH
-    return store[first : first + blocks * size * WIDTH].reshape(blocks, size, WIDTH)
+    return np.ndarray((blocks, size, WIDTH), np.float64, store, _misalignment(store))
 
 
 def pack(values: Floats | Complexes) -> Floats:
@@ -41,7 +45,7 @@ def pack(values: Floats | Complexes) -> Floats:
 
     A complex value takes two places, its real part first.
     """
-    if np.iscomplexobj(values):
+    if values.dtype.kind == "c":
         values = np.ascontiguousarray(values).view(np.float64)
     packed = empty(-(-len(values) // WIDTH), values.shape[1])
     _pack(np.ascontiguousarray(values, np.float64), packed)
@@ -52,6 +56,11 @@ def unpack(packed: Floats, steps: int) -> Floats:
     """The reverse of `pack`. Take `.view(complex)` of it for complex values."""
     blocks, size, _ = packed.shape
     return np.ascontiguousarray(packed.transpose(0, 2, 1)).reshape(blocks * WIDTH, size)[:steps]
+
+
+@kernel
+def _misalignment(store: Floats) -> int:
+    return -np.int64(store.ctypes.data) % (8 * WIDTH)
 
 
 @kernel

@@ -1,8 +1,8 @@
 """The `cosim` command. Each command is a thin call of a public function."""
 
+import io
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -18,11 +18,12 @@ app = typer.Typer(
 )
 app.callback()(lambda: None)
 for _name in COMMANDS:
-    if find_spec(f"cosim.cli.{_name}"):
-        app.command(_name)(import_module(f"cosim.cli.{_name}").command)
+    app.command(_name)(import_module(f"cosim.cli.{_name}").command)
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a bus name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="cosim")
     except (InputError, RunError) as error:

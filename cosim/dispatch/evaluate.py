@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cosim.arrays import Complexes, Floats
 from cosim.dispatch.objectives import Quantity, Term
@@ -21,6 +22,7 @@ class Evaluator:
         self.site_of = site_of.ravel()
         self._per_site = np.eye(len(self.sites))[self.site_of] / BASE_KVA
         self.flow = PowerFlow(problem.feeder, self.sites)
+        self._transposes: dict[int, tuple[sparse.csr_array, sparse.csr_array]] = {}
 
     def injection(self, p_kw: Floats, q_kvar: Floats) -> Complexes:
         """(steps, sites) per unit."""
@@ -75,18 +77,23 @@ class Evaluator:
         `slopes` pairs each term with its derivative against its own quantity.
         """
         feeder, limits = self.problem.feeder, self.problem.limits
-        gradient = np.zeros_like(voltages)
-        rows = (limits.matrix @ voltages.T).T
-        pull = limit_prices / (np.abs(rows) + 1e-30)
+        columns = np.ascontiguousarray(voltages.T)
+        rows = limits.matrix @ columns
+        pull = limit_prices.T / (np.abs(rows) + 1e-30)
+        gradient = np.zeros_like(columns)
         for term, slope in slopes:
             if term.quantity in ("losses_kw", "phase_losses_kw"):
                 factor = quantities.loss_factor(feeder, term.quantity == "losses_kw")
-                gradient += (
-                    2 * BASE_KVA * slope * (factor.T @ (factor @ voltages.T).conj()).conj().T
-                )
+                parts = (factor @ columns) * (2 * BASE_KVA * slope[:, 0])
+                gradient += self._conjugate_transpose(factor) @ parts
             elif term.quantity in ("head_p_kw", "head_q_kvar"):
                 weight = BASE_KVA * slope[:, 0] * (1 + 0j if term.quantity == "head_p_kw" else 1j)
-                gradient += quantities.head_gradient(feeder, voltages, weight)
+                gradient += quantities.head_gradient(feeder, voltages, weight).T
             elif term.quantity == "voltage_squared":
-                pull[:, : len(limits.monitors)] += 2 * slope
-        return gradient + (limits.matrix.T @ (pull * rows).conj().T).conj().T
+                pull[: len(limits.monitors)] += 2 * slope.T
+        return (gradient + self._conjugate_transpose(limits.matrix) @ (pull * rows)).T
+
+    def _conjugate_transpose(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        if id(matrix) not in self._transposes:  # the matrix is kept, so its id stays its own
+            self._transposes[id(matrix)] = matrix, sparse.csr_array(matrix.conj().T)
+        return self._transposes[id(matrix)][1]

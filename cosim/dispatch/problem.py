@@ -88,6 +88,7 @@ class Plan:
     limit_prices: Floats | None = None  # (steps, limit rows) per p.u.; > 0 upper, < 0 lower
     energy_prices: Floats | None = None  # (steps, batteries) worth of a kWh stored at step's end
     peak_shares: Floats | None = None  # (steps,) each step's share of a peak term
+    tracking_prices: Mapping[str, Floats] = field(default_factory=dict)  # (steps,) per quantity
     figures: Mapping[str, float] = field(default_factory=dict)  # further columns of steps.csv
     note: str = ""
 

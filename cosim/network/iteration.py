@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.network.loads import draw
-from cosim.simd import Lanes, Vector, kernel, lanes, largest, maximum, splat, sqrt, total
+from cosim.simd import Lanes, Vector, kernel, lanes, largest, maximum, routine, splat, sqrt, total
 
 
 class Triangle(NamedTuple):
@@ -52,7 +52,7 @@ def factor(matrix: sparse.sparray, ports: Ints) -> Factors:
     return Factors(lower, upper, 1 / lu.U.diagonal(), rows, columns, rows[ports], columns[ports])
 
 
-@kernel
+@routine
 def _remainder(triangle: Triangle, row: int, x: Lanes) -> tuple[Vector, Vector]:
     real, imaginary = x[2 * row], x[2 * row + 1]
     for entry in range(triangle.starts[row], triangle.starts[row + 1]):
@@ -62,7 +62,7 @@ def _remainder(triangle: Triangle, row: int, x: Lanes) -> tuple[Vector, Vector]:
     return real, imaginary
 
 
-@kernel
+@routine
 def _substitute(factors: Factors, x: Lanes) -> None:
     size = len(factors.pivots)
     for row in range(size):
@@ -75,13 +75,13 @@ def _substitute(factors: Factors, x: Lanes) -> None:
     x[2 * size] = x[2 * size + 1] = 0.0
 
 
-@kernel
+@routine
 def _clear(x: Lanes, size: int) -> None:
     for index in range(size):
         x[index] = 0.0
 
 
-@kernel
+@routine
 def _inject(factors: Factors, port: int, x: Lanes, real: Vector, imaginary: Vector) -> None:
     into, out_of = 2 * factors.port_rows[port, 0], 2 * factors.port_rows[port, 1]
     x[into] += real
@@ -90,20 +90,20 @@ def _inject(factors: Factors, port: int, x: Lanes, real: Vector, imaginary: Vect
     x[out_of + 1] -= imaginary
 
 
-@kernel
+@routine
 def _across(factors: Factors, port: int, x: Lanes) -> tuple[Vector, Vector]:
     high, low = 2 * factors.port_columns[port, 0], 2 * factors.port_columns[port, 1]
     return x[high] - x[low], x[high + 1] - x[low + 1]
 
 
-@kernel
+@routine
 def _export(factors: Factors, x: Lanes, nodes: Lanes) -> None:
     for node in range(len(factors.pivots)):
         at = 2 * factors.columns[node]
         nodes[2 * node], nodes[2 * node + 1] = x[at], x[at + 1]
 
 
-@kernel
+@routine
 def _drawn(
     table: Floats, port: int, magnitude: Vector, scale: Lanes, injected: Lanes
 ) -> tuple[Vector, ...]:

@@ -58,6 +58,12 @@ class PowerFlow:
         self._open_circuit = self._without_ports(feeder.source_current * feeder.energised)
         self._open_ports = self.incidence @ self._open_circuit
 
+    def prepare_derivatives(self) -> None:
+        """Do the one-off work of `adjoint` now."""
+        load = np.zeros((1, len(self.feeder.loads)))
+        injection = np.zeros((1, len(self._ports) - self._loads), complex)
+        self.adjoint(load, injection, self._open_circuit[None], 0 * self._open_circuit[None])
+
     def solve(
         self, load: Floats, injection: Complexes, start: Complexes | None = None
     ) -> Complexes:

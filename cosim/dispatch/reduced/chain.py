@@ -9,12 +9,12 @@ Matrices here are packed by rows: one vector holds neighbouring columns, not ste
 """
 
 from cosim.arrays import Floats
-from cosim.simd import WIDTH, Lanes, kernel, lanes, splat
+from cosim.simd import WIDTH, Lanes, lanes, routine, splat
 
 _FLOOR = 1e-13  # a battery that cannot move leaves a singular spread
 
 
-@kernel
+@routine
 def _invert(matrices: Floats, which: int, size: int) -> None:
     """Gauss-Jordan in place; positive definite matrices need no pivoting."""
     a, chunks = lanes(matrices, which), matrices.shape[1] // size
@@ -34,7 +34,7 @@ def _invert(matrices: Floats, which: int, size: int) -> None:
                     a[row * chunks + part] -= multiple * a[k * chunks + part]
 
 
-@kernel
+@routine
 def factor_chain(
     packed: Floats, corner: int, stride: int, stiffness: int, decay: Floats, out: Floats
 ) -> None:
@@ -68,7 +68,7 @@ def factor_chain(
         _invert(out, 2 * step + 1, size)
 
 
-@kernel
+@routine
 def _multiply(matrix: Lanes, vectors: Floats, which: int, size: int, out: Lanes) -> None:
     """out = matrix @ vectors[which], for a symmetric matrix."""
     chunks = vectors.shape[1]
@@ -79,7 +79,7 @@ def _multiply(matrix: Lanes, vectors: Floats, which: int, size: int, out: Lanes)
         out[part] = value
 
 
-@kernel
+@routine
 def solve_chain(factors: Floats, decay: Floats, drift: Floats, force: Floats, work: Floats) -> None:
     """Replace `force` by de and `drift` by dy. Both are (blocks, states, WIDTH).
 

@@ -4,22 +4,22 @@ A vector of rows holds `circles` second-order cones of dimension 3, then nonnega
 Every function works on one block of steps.
 """
 
-from cosim.simd import Lanes, Vector, if_greater, kernel, maximum, splat, sqrt
+from cosim.simd import Lanes, Vector, if_greater, maximum, routine, splat, sqrt
 
 Triple = tuple[Vector, Vector, Vector]
 
 
-@kernel
+@routine
 def _triple(x: Lanes, at: int) -> Triple:
     return x[at], x[at + 1], x[at + 2]
 
 
-@kernel
+@routine
 def _determinant(a: Triple) -> Vector:
     return maximum(a[0] * a[0] - a[1] * a[1] - a[2] * a[2], 1e-16 * a[0] * a[0])
 
 
-@kernel
+@routine
 def _boost(w: Triple, sign: float, gain: Vector, a: Triple) -> Triple:
     """W a for sign 1 and gain eta; its inverse for sign -1 and gain 1 / eta."""
     along = w[1] * a[1] + w[2] * a[2]
@@ -31,7 +31,7 @@ def _boost(w: Triple, sign: float, gain: Vector, a: Triple) -> Triple:
     )
 
 
-@kernel
+@routine
 def _smooth(value: Vector, mu: Vector) -> tuple[Vector, Vector]:
     """The positive pair with this difference and product mu."""
     root = sqrt(value * value + 4 * mu)
@@ -39,7 +39,7 @@ def _smooth(value: Vector, mu: Vector) -> tuple[Vector, Vector]:
     return if_greater(value, 0.0, large, mu / large), if_greater(value, 0.0, mu / large, large)
 
 
-@kernel
+@routine
 def centre(s: Lanes, z: Lanes, circles: int, rows: int, mu: Vector) -> None:
     """Move any (s, z) onto the central path at mu, keeping s - z."""
     for at in range(0, 3 * circles, 3):
@@ -54,7 +54,7 @@ def centre(s: Lanes, z: Lanes, circles: int, rows: int, mu: Vector) -> None:
         s[row], z[row] = _smooth(s[row] - z[row], mu)
 
 
-@kernel
+@routine
 def scale(s: Lanes, z: Lanes, circles: int, rows: int, point: Lanes, weights: Lanes) -> None:
     """Set each circle's (w, eta) in `point`, and in `weights` what W^-2 does to the rows.
 
@@ -76,7 +76,7 @@ def scale(s: Lanes, z: Lanes, circles: int, rows: int, point: Lanes, weights: La
         weights[row] = z[row] / s[row]
 
 
-@kernel
+@routine
 def weigh(
     point: Lanes, weights: Lanes, circles: int, rows: int, x: Lanes, base: Lanes, out: Lanes
 ) -> None:
@@ -93,7 +93,7 @@ def weigh(
         out[row] = base[row] + weights[row] * x[row]
 
 
-@kernel
+@routine
 def aim(
     s: Lanes,
     z: Lanes,
@@ -125,7 +125,7 @@ def aim(
         out[row] += (mu - trust * ds[row] * dz[row]) / s[row]
 
 
-@kernel
+@routine
 def crowding(x: Lanes, dx: Lanes, circles: int, rows: int) -> Vector:
     """The reciprocal of the longest step along dx that keeps x in its cones."""
     most = splat(0.0)

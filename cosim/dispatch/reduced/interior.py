@@ -9,9 +9,8 @@ from cosim.arrays import Floats
 from cosim.dispatch.reduced import cones, newton, stage
 from cosim.dispatch.reduced.newton import Factored, Packed
 from cosim.dispatch.reduced.program import Layout, Point, Program
-from cosim.simd import absolute, kernel, lanes, largest, maximum, splat, total
+from cosim.simd import absolute, inlined, kernel, lanes, largest, maximum, routine, splat, total
 
-MOST_ITERATIONS = 70
 _PRIMAL_TOLERANCE = 1e-8
 _DUAL_TOLERANCE = 1e-6  # beside the largest multiplier
 
@@ -43,9 +42,39 @@ class InteriorPoint:
         chunks = -(-layout.states // simd.WIDTH)
         self._chain = simd.empty(2 * steps + 1, layout.states * chunks)
         self._chain_work = simd.empty(2 * steps + 2, chunks)
+        self._load_kernels()
 
-    def solve(self, program: Program, guess: Point, mu: float, gap: float) -> Point | None:
-        """The solution to within `gap` of the optimum, or None.
+    def _load_kernels(self) -> None:
+        """Compile now, or read the cache, so that no step's time includes it."""
+        layout, zeros = self._layout, lambda *shape: np.zeros((self._steps, *shape))
+        u, room, states = zeros(layout.size), zeros(layout.rows.shape[0]), zeros(layout.states)
+        shared, rows, none = (
+            np.zeros((0, layout.dense, layout.dense)),
+            zeros(0, layout.dense),
+            zeros(0),
+        )
+        blank = Program(
+            u,
+            room,
+            shared,
+            none,
+            rows,
+            states,
+            states,
+            zeros(),
+            states,
+            rows,
+            none,
+            none,
+            none,
+            0.0,
+        )
+        self.solve(blank, Point(u, 0.0, room, none, states), 1.0, 1.0, most=0)
+
+    def solve(
+        self, program: Program, guess: Point, mu: float, gap: float, most: int = 80
+    ) -> Point | None:
+        """The solution to within `gap` of the optimum, or None after `most` iterations.
 
         It starts from `guess`, moved onto the central path at `mu`: the better the guess, the
         smaller `mu` can be.
@@ -77,7 +106,7 @@ class InteriorPoint:
             chain_work=self._chain_work,
         )
         scaling = simd.empty(blocks, 4 * layout.circles)
-        count = _iterate(self._pattern, data, factored, now, step, residual, scaling, mu, gap)
+        count = _iterate(self._pattern, data, factored, now, step, residual, scaling, mu, gap, most)
         if count < 0:
             return None
         u, y, z = (simd.unpack(each, steps) for each in (now.u, now.y, now.z))
@@ -106,14 +135,14 @@ class InteriorPoint:
             per_step,
             simd.pack(np.hstack([program.cost, level_cost, program.soft_price])),
             simd.pack(np.hstack([program.room, program.soft_room, np.zeros((steps, soft))])),
-            simd.pack(dense_rows.transpose(0, 2, 1).reshape(steps, -1)),
+            simd.pack(dense_rows.transpose(0, 2, 1).reshape(steps, dense_rows[0].size)),
             simd.pack(program.soft_level),
             simd.pack(program.state_curvature),
             simd.pack(program.inflow),
         )
 
 
-@kernel
+@inlined
 def _measure(
     pattern: stage.Pattern, data: Packed, now: Vectors, residual: Vectors
 ) -> tuple[float, float, float]:
@@ -146,7 +175,7 @@ def _measure(
     return largest(primal), max(largest(dual), abs(total(level))) / largest(force), total(gap)
 
 
-@kernel
+@inlined
 def _direction(
     pattern: stage.Pattern,
     data: Packed,
@@ -205,7 +234,7 @@ def _direction(
     return 1 / largest(crowding)
 
 
-@kernel
+@routine
 def _advance(values: Floats, changes: Floats, length: float) -> None:
     for block in range(len(values)):
         value, change = lanes(values, block), lanes(changes, block)
@@ -213,7 +242,7 @@ def _advance(values: Floats, changes: Floats, length: float) -> None:
             value[i] += length * change[i]
 
 
-@kernel
+@routine
 def _gap_after(data: Packed, now: Vectors, step: Vectors, length: float) -> float:
     gap = splat(0.0)
     for block in range(len(now.s)):
@@ -240,6 +269,7 @@ def _iterate(
     scaling: Floats,
     mu: float,
     wanted_gap: float,
+    most: int,
 ) -> int:
     """The number of iterations that it took to converge, or -1."""
     circles, rows = data.circles, now.s.shape[1]
@@ -250,7 +280,7 @@ def _iterate(
         for row in range(rows):
             s[row] = lanes(data.room, block)[row] - s[row]
         cones.centre(s, lanes(now.z, block), circles, rows, splat(mu))
-    for count in range(MOST_ITERATIONS):
+    for count in range(most):
         primal, dual, gap = _measure(pattern, data, now, residual)
         if not gap < np.inf:
             break

@@ -7,8 +7,9 @@ from cosim.dispatch.problem import Horizon
 from cosim.dispatch.reduced.network import NetworkModel, Sample
 
 _NEAR = 0.25  # a limit is near when this move of the variables could reach it
-_SPARE_ROWS = 12  # near limits to carry, beyond those that have been needed
-_MOST_ROWS = 96
+_SPARE_ROWS = 12  # near limits to carry, beyond those that are needed
+_MOST_ROWS = 320
+_ROWS_BESIDE_GROUPS = 80
 
 
 def excess(horizon: Horizon, sample: Sample) -> Floats:
@@ -20,8 +21,9 @@ def excess(horizon: Horizon, sample: Sample) -> Floats:
 class ChosenLimits:
     """Rows `values + gradients dz <= 0`, each over its reach so that their slopes are alike.
 
-    Violated limits that get no row of their own are summed into one more row. That never
-    overstates the violation, and is exact while they all stay violated.
+    When too many limits are needed, the violated ones that get no row of their own are summed
+    within groups that move together. That never overstates the violation, and is exact while
+    they all stay violated.
     """
 
     def __init__(
@@ -36,60 +38,69 @@ class ChosenLimits:
         """`needed` marks the limits that have bound, or been overrun, before."""
         beyond = excess(horizon, sample)
         distance = beyond / network.row_reach
-        share = np.abs(prices) / full_price[:, None]
-        given_up = share > 0.99
-        wanted = needed & ~(given_up & (distance > _NEAR))
-        near = np.count_nonzero((distance > -_NEAR) | wanted, axis=1).max()
-        count = min(near, np.count_nonzero(wanted, axis=1).max() + _SPARE_ROWS, _MOST_ROWS)
-        # First those that bind, then the worst of the new, then those nearest to their limit.
-        rank = np.where(given_up, -distance, np.minimum(beyond, distance)) + 1e3 * wanted
-        rank += 1e6 * (wanted & ~given_up & (distance > -1e-3) & (distance < 1e-3))
+        count = np.count_nonzero(needed, axis=1).max() + _SPARE_ROWS
+        self.grouped = count > _MOST_ROWS
+        if self.grouped:
+            count = _ROWS_BESIDE_GROUPS
+            rank = _rank_when_crowded(network, distance, np.abs(prices) / full_price[:, None])
+        else:
+            count = min(count, np.count_nonzero((distance > -_NEAR) | needed, axis=1).max())
+            rank = np.where(needed, np.inf, np.minimum(beyond, distance))
         chosen = np.argpartition(-rank, count - 1, axis=1)[:, :count] if count else rank[:, :0]
         self._chosen = chosen = chosen.astype(np.int64)
         self._steps = np.arange(len(rank))[:, None]
+        self._shape = prices.shape
 
         side = np.where(sample.sizes - horizon.upper >= beyond, 1.0, -1.0)
         bound = np.where(side > 0, horizon.upper, horizon.lower)
-        self._scale = side[self._steps, chosen] / network.row_reach[chosen]
+        self.reach = network.row_reach[chosen]
+        self._scale = side[self._steps, chosen] / self.reach
         self._bound = bound[self._steps, chosen]
         self.gradients = network.row_gradients(sample, chosen, self._scale)
-        self.reach = network.row_reach[chosen]
         self.duals = np.maximum(prices[self._steps, chosen] / self._scale, 0)
 
-        rest = beyond > 0
-        rest[self._steps, chosen] = False
-        self._rest: Floats | None = None
-        if rest.any():
-            members = np.maximum(rest.sum(axis=1, keepdims=True), 1)
-            reach = np.maximum(rest @ network.row_reach, network.reach)[:, None]
-            self._rest = rest * side / reach
-            self._rest_bound = (self._rest * np.where(rest, bound, 0)).sum(axis=1)
-            self._rest_bound += ~rest.any(axis=1)
-            summed = network.summed_gradient(sample, self._rest)
-            paid = (rest * np.abs(prices)).sum(axis=1, keepdims=True) / members * reach
-            self.gradients = np.concatenate([self.gradients, summed[:, None]], axis=1)
-            self.reach = np.hstack([self.reach, reach])
-            self.duals = np.hstack([self.duals, paid])
-        self._shape = prices.shape
-        self._bent(horizon, network, sample)
-
-    def _bent(self, horizon: Horizon, network: NetworkModel, sample: Sample) -> None:
-        """A current's magnitude curves across its own direction, far more than a voltage's."""
-        currents = self._chosen >= len(horizon.problem.limits.monitors)
-        self.directions = np.zeros((len(currents), 0, self.gradients.shape[2]))
+        # A current's magnitude curves across its own direction, far more than a voltage's.
+        currents = chosen >= len(horizon.problem.limits.monitors)
+        self.directions = self.gradients[:, :0]
         if currents.any():
-            sizes = np.maximum(sample.sizes[self._steps, self._chosen], 0.5)
-            weights = currents * self.duals[:, : currents.shape[1]] * np.abs(self._scale) / sizes
-            self.directions = network.row_gradients(sample, self._chosen, 1j * np.sqrt(weights))
+            sizes = np.maximum(sample.sizes[self._steps, chosen], 0.5)
+            turn = 1j * np.sqrt(currents * self.duals / self.reach / sizes)
+            used = currents.any(axis=0)
+            self.directions = network.row_gradients(sample, chosen[:, used], turn[:, used])
+
+        if self.grouped:
+            rest = beyond > 0
+            rest[self._steps, chosen] = False
+            self._groups = groups = network.groups
+            members = rest @ groups
+            reach = np.where(members > 0, (rest * network.row_reach) @ groups, network.reach)
+            self._rest = rest * side / (reach @ groups.T)
+            self._rest_bound = (self._rest * np.where(rest, bound, 0)) @ groups + (members == 0)
+            paid = (rest * np.abs(prices)) @ groups / np.maximum(members, 1) * reach
+            summed = network.group_gradients(sample, self._rest)
+            self.gradients = np.concatenate([self.gradients, summed], axis=1)
+            self.reach, self.duals = np.hstack([self.reach, reach]), np.hstack([self.duals, paid])
 
     def values(self, sample: Sample) -> Floats:
         own = (sample.sizes[self._steps, self._chosen] - self._bound) * self._scale
-        if self._rest is None:
+        if not self.grouped:
             return own
-        return np.column_stack([own, (self._rest * sample.sizes).sum(axis=1) - self._rest_bound])
+        return np.hstack([own, (self._rest * sample.sizes) @ self._groups - self._rest_bound])
 
     def prices(self, duals: Floats) -> Floats:
         """The rows' multipliers as prices of all limits, per unit: positive on upper limits."""
-        prices = np.zeros(self._shape) if self._rest is None else self._rest * duals[:, -1:]
-        prices[self._steps, self._chosen] = duals[:, : self._chosen.shape[1]] * self._scale
+        own = self._chosen.shape[1]
+        prices = np.zeros(self._shape)
+        if self.grouped:
+            prices += self._rest * (duals[:, own:] @ self._groups.T)
+        prices[self._steps, self._chosen] = duals[:, :own] * self._scale
         return prices
+
+
+def _rank_when_crowded(network: NetworkModel, distance: Floats, paid_share: Floats) -> Floats:
+    """First the worst of each group, then those that bind, then the nearest to their limit."""
+    rank = -np.abs(distance) + (paid_share > 1e-7) * (np.abs(distance) < 0.01)
+    steps = np.arange(len(rank))
+    for members in network.group_members:
+        rank[steps, members[distance[:, members].argmax(axis=1)]] = np.inf
+    return rank

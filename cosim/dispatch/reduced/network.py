@@ -6,6 +6,7 @@ is exact, by one adjoint solve.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from cosim.network.quantities import head_gradient, loss_factor
 DEVICE_QUANTITIES = ("fleet_p_kw", "throughput_kw", "energy_kwh")
 _STALE_PU = 0.01  # the reference step's voltages may drift this far
 _ADJOINT_TOLERANCE = 1e-6
+_GROUPS = 40
 # How much of the losses' Hessian each quantity has. Reactive losses go with X / R, about 2.
 _LOSS_LIKE = {"losses_kw": 1.0, "phase_losses_kw": 1.0, "head_p_kw": 1.0, "head_q_kvar": 2.0}
 
@@ -42,6 +44,7 @@ class NetworkModel:
         self._to_sites = site_kw / BASE_KVA
         self._site_voltages = problem.feeder.incidence(evaluator.sites)
         self._reference: Complexes | None = None
+        self._flow.prepare_derivatives()
 
     def sample(self, horizon: Horizon, z: Floats, start: Complexes | None) -> Sample:
         injection = (z @ self._to_sites).view(complex)
@@ -80,6 +83,9 @@ class NetworkModel:
         reach = np.r_[np.linalg.norm(along, axis=1), np.linalg.norm(rows[monitors:], axis=1)]
         # How far a unit move of the variables can take the most sensitive voltage, and each row.
         self.reach = max(reach[: monitors or None].max(initial=0), 1e-9)
+        self._likeness = np.vstack(
+            [along, (rows * sample.rows[step, :, None].conj()).real[monitors:]]
+        )
         self.row_reach = np.maximum(reach, 1e-3 * self.reach)
 
     def gradient(
@@ -97,23 +103,22 @@ class NetworkModel:
 
     def curvature(
         self, horizon: Horizon, sample: Sample, peak_prices: Floats, floor: Floats
-    ) -> tuple[Floats, list[Floats]]:
-        """Each step's weights of `hessians`, and (steps, dense) directions of further curvature.
+    ) -> tuple[Floats, list[tuple[Term, Floats]]]:
+        """Each step's weights of `hessians`, and each tracked quantity's (steps, dense) gradient.
 
         Concave terms, such as the losses under a negative price, are left at `floor`.
         """
         weights = np.zeros((len(floor), len(self.hessians)))
-        directions = []
+        tracked = []
         for term, slope in self._slopes(horizon, sample, peak_prices):
             if term.quantity == "voltage_squared":
                 weights[:, 1] += term.weight
                 continue
             weights[:, 0] += _LOSS_LIKE[term.quantity] * slope[:, 0]
             if term.shape == "squares":
-                along = self.head_gradient(horizon, sample, term.quantity)
-                directions.append(np.sqrt(2 * term.weight)[:, None] * along)
+                tracked.append((term, self.head_gradient(horizon, sample, term.quantity)))
         weights[:, 0] = np.maximum(weights[:, 0], floor)
-        return weights, directions
+        return weights, tracked
 
     def row_gradients(self, sample: Sample, chosen: Ints, turn: Complexes | Floats) -> Floats:
         """(steps, chosen, dense) gradients of Re(conj(turn * row / |row|) * row)."""
@@ -121,11 +126,32 @@ class NetworkModel:
         facing = (turn * rows / (np.abs(rows) + 1e-30)).conj()
         return self._at_steps(sample, (facing[:, :, None] * self._row_response[chosen]).real)
 
-    def summed_gradient(self, sample: Sample, weights: Floats) -> Floats:
-        """(steps, dense) gradient of a weighted sum of all rows' magnitudes."""
-        used = np.flatnonzero(weights.any(axis=0))
-        facing = weights[:, used] * sample.rows[:, used].conj() / (sample.sizes[:, used] + 1e-30)
-        return self._at_steps(sample, (facing @ self._row_response[used]).real[:, None])[:, 0]
+    @cached_property
+    def group_members(self) -> list[Ints]:
+        """The rows in groups that respond alike, around centres that are farthest apart."""
+        points = self._likeness
+        squares = (points**2).sum(axis=1)
+        nearest, labels = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
+        for label in range(_GROUPS):
+            centre = nearest.argmax()
+            distance = squares - 2 * points @ points[centre] + squares[centre]
+            labels[distance < nearest] = label
+            nearest = np.minimum(nearest, distance)
+        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+    @cached_property
+    def groups(self) -> Floats:
+        """(rows, groups) membership."""
+        membership = np.zeros((len(self._likeness), len(self.group_members)))
+        for group, members in enumerate(self.group_members):
+            membership[members, group] = 1
+        return membership
+
+    def group_gradients(self, sample: Sample, weights: Floats) -> Floats:
+        """(steps, groups, dense) gradients of each group's weighted sum of magnitudes."""
+        facing = weights * sample.rows.conj() / (sample.sizes + 1e-30)
+        sums = [(facing[:, rows] @ self._row_response[rows]).real for rows in self.group_members]
+        return self._at_steps(sample, np.stack(sums, axis=1))
 
     def _at_steps(self, sample: Sample, gradients: Floats) -> Floats:
         """The same power makes another current at each step's own site voltage."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cosim.arrays import Floats, Ints
 from cosim.dispatch.reduced import chain, stage
-from cosim.simd import WIDTH, Lanes, Vector, kernel, lanes, splat, sqrt, total
+from cosim.simd import WIDTH, Lanes, Vector, inlined, lanes, routine, splat, sqrt, total
 
 
 class Packed(NamedTuple):
@@ -49,7 +49,7 @@ class Factored(NamedTuple):
     chain_work: Floats
 
 
-@kernel
+@routine
 def apply_rows(pattern: stage.Pattern, data: Packed, block: int, u: Lanes, out: Lanes) -> None:
     """out = G u."""
     for row in range(data.hard):
@@ -65,7 +65,7 @@ def apply_rows(pattern: stage.Pattern, data: Packed, block: int, u: Lanes, out: 
             out[data.hard + k] += rows[i * data.rank + k] * u[pattern.local + i]
 
 
-@kernel
+@routine
 def add_transposed(pattern: stage.Pattern, data: Packed, block: int, z: Lanes, out: Lanes) -> None:
     """out += G' z."""
     for k in range(len(data.row_values)):
@@ -81,7 +81,7 @@ def add_transposed(pattern: stage.Pattern, data: Packed, block: int, z: Lanes, o
         out[pattern.local + i] = value
 
 
-@kernel
+@routine
 def smooth_residuals(
     pattern: stage.Pattern, data: Packed, us: Floats, ys: Floats, duals: Floats, links: Floats
 ) -> None:
@@ -130,12 +130,12 @@ def smooth_residuals(
             duals[past_block, first_state + i, past_lane] -= decay * ys[block, i, lane]
 
 
-@kernel
+@routine
 def real_steps(data: Packed, block: int) -> Vector:
     return lanes(data.per_step, block)[len(data.shared) + 1]
 
 
-@kernel
+@routine
 def _solve_linked(
     pattern: stage.Pattern, data: Packed, factored: Factored, vs: Floats, links: Floats
 ) -> None:
@@ -159,7 +159,7 @@ def _solve_linked(
             v[first_state + i] = de[i]
 
 
-@kernel
+@routine
 def _against_border(pattern: stage.Pattern, factored: Factored, vs: Floats) -> float:
     value = splat(0.0)
     for block in range(len(vs)):
@@ -169,7 +169,7 @@ def _against_border(pattern: stage.Pattern, factored: Factored, vs: Floats) -> f
     return total(value)
 
 
-@kernel
+@inlined
 def factor(pattern: stage.Pattern, data: Packed, factored: Factored) -> float:
     """Factor P + G' W^-2 G with the links, and return the level's pivot."""
     roots, square = lanes(factored.roots, 0), pattern.side * pattern.side
@@ -214,7 +214,7 @@ def factor(pattern: stage.Pattern, data: Packed, factored: Factored) -> float:
     return max(pivot, 1e-15 * total(level_weight))
 
 
-@kernel
+@inlined
 def solve(
     pattern: stage.Pattern,
     data: Packed,

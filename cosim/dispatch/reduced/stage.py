@@ -11,7 +11,7 @@ import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.dispatch.reduced.program import Layout
-from cosim.simd import Lanes, Vector, if_greater, kernel, splat, sqrt
+from cosim.simd import Lanes, Vector, if_greater, routine, splat, sqrt
 
 
 class Pattern(NamedTuple):
@@ -95,7 +95,7 @@ def analyse(layout: Layout) -> Pattern:
     )
 
 
-@kernel
+@routine
 def _dots(x: Lanes, first: int, second: int, stride: int, count: int) -> tuple[Vector, ...]:
     """The four dot products of two pairs of rows, which halves the loads."""
     a = b = c = d = splat(0.0)
@@ -106,13 +106,13 @@ def _dots(x: Lanes, first: int, second: int, stride: int, count: int) -> tuple[V
     return a, b, c, d
 
 
-@kernel
+@routine
 def _reciprocal_root(pivot: Vector) -> Vector:
     """A pivot that rounding has wiped out freezes its variable for this iteration."""
     return if_greater(pivot, 1e-14, 1 / sqrt(pivot), 0.0)
 
 
-@kernel
+@routine
 def factor_stage(
     pattern: Pattern,
     m: Lanes,
@@ -165,7 +165,7 @@ def factor_stage(
             m[top + 1] = b if i != j else splat(0.0)
 
 
-@kernel
+@routine
 def forward(pattern: Pattern, m: Lanes, v: Lanes) -> None:
     local, first = pattern.local, pattern.column_starts[0]
     for column in range(local):
@@ -180,7 +180,7 @@ def forward(pattern: Pattern, m: Lanes, v: Lanes) -> None:
         v[local + i] = value * m[i * pattern.side + i] if i < pattern.dense else value
 
 
-@kernel
+@routine
 def backward(pattern: Pattern, m: Lanes, v: Lanes) -> None:
     local, first = pattern.local, pattern.column_starts[0]
     for i in range(pattern.dense + pattern.states - 1, -1, -1):

@@ -1,6 +1,7 @@
 """One round's convex model of the AC problem, and how well it turned out to predict."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,6 +26,24 @@ class Iterate:
     sample: Sample
     limit_prices: Floats  # (steps, limit rows)
     peak_prices: Floats  # (steps,) per kW
+    damping: Floats  # (steps,) extra weight of the losses' Hessian, which shortens steps
+    tracking_prices: Mapping[str, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """How a program's solution fared in the exact power flow, step by step."""
+
+    rise: Floats  # of the Lagrangian, over the model's
+    bent: Floats  # the model's own second-order term
+    violation: Floats  # (steps, limit rows) p.u.
+    planned: Floats  # the summed violation that the model expected
+    unseen: Floats  # the summed violation that its rows do not show
+
+    @property
+    def real_share(self) -> Floats:
+        """How much of the model's curvature proved real, from 0 to 1."""
+        return np.clip(1 + self.rise / (self.bent + 1e-300), 0, 1)
 
 
 class Instance:
@@ -67,9 +86,9 @@ class Subproblem:
     """The staged program around an iterate. Soft rows are the limits, then the peak's."""
 
     def __init__(
-        self, instance: Instance, at: Iterate, needed: Bools, learnt: list[Floats], damping: Floats
+        self, instance: Instance, at: Iterate, needed: Bools, learnt: list[Floats]
     ) -> None:
-        """`learnt` adds directions of curvature; `damping` adds a multiple of the shared kind."""
+        """`learnt` adds (steps, dense) directions of curvature."""
         self._instance, self._at = instance, at
         horizon, network, scale = instance.horizon, instance.network, instance.scale
         sample, dense = at.sample, instance.fleet.layout.dense_part
@@ -78,6 +97,7 @@ class Subproblem:
             horizon, network, sample, at.limit_prices, instance.full_price, needed
         )
         self._limits, self._count = limits, limits.duals.shape[1]
+        self.grouped = limits.grouped
         rows, duals = limits.gradients, limits.duals
         price = limits.reach * instance.full_price[:, None]
         tie, level_cost = np.zeros_like(price), 0.0
@@ -98,16 +118,18 @@ class Subproblem:
         used = replace(at, limit_prices=limits.prices(limits.duals))
         self._gradient = instance.gradient(used) - np.einsum("tk,tkd->td", duals, rows)
         peak_prices = at.peak_prices / scale
-        weights, tracked = network.curvature(horizon, sample, peak_prices, instance.floor)
-        weights[:, 0] += damping * instance.floor / _LEAST_CURVATURE
-        extra = [np.sqrt(scale) * each[:, None] for each in tracked] + [a[:, None] for a in learnt]
+        weights, self._tracked = network.curvature(horizon, sample, peak_prices, instance.floor)
+        weights[:, 0] += at.damping / scale
+        extra = [np.sqrt(2 * scale * term.weight)[:, None] * along for term, along in self._tracked]
         self._values = self._row_values(sample)
         self.program = Program(
             cost=instance.cost.copy(),
             room=instance.room,
             shared=np.array(network.hessians),
             shared_weights=scale * weights,
-            directions=np.concatenate([limits.directions, *extra], axis=1),
+            directions=np.concatenate(
+                [limits.directions, *(a[:, None] for a in extra + learnt)], axis=1
+            ),
             state_curvature=instance.state_curvature,
             decay=instance.decay,
             gain=instance.gain,
@@ -130,19 +152,38 @@ class Subproblem:
         peak = self._at.peak_prices
         if instance.peak:
             peak = point.soft_duals[:, self._count] / instance.fleet.unit_kw
-        return Iterate(point, sample, prices, peak)
+        trial = Iterate(point, sample, prices, peak, self._at.damping)
+        return (
+            replace(trial, tracking_prices=self._tracking_prices(trial)) if self._tracked else trial
+        )
 
-    def errors(self, trial: Iterate) -> tuple[Floats, Floats, Floats]:
-        """Per step: the Lagrangian's rise over the model's, the model's own second-order term,
-        and the violation, in p.u., that the model expected."""
+    def errors(self, trial: Iterate) -> Errors:
         move = self._move(trial)
         bent = 0.5 * np.einsum("td,td->t", move, self._bend(move))
         expected = self._values + np.einsum("tkd,td->tk", self.program.soft_rows, move)
         rise = self._instance.scale * (trial.sample.cost - self._at.sample.cost)
         rise -= np.einsum("td,td->t", self._gradient, move) + bent
-        rise += (trial.point.soft_duals * (self._row_values(trial.sample) - expected)).sum(axis=1)
-        violation = np.maximum(expected[:, : self._count], 0) * self._limits.reach
-        return rise, bent, violation.sum(axis=1)
+        found = self._row_values(trial.sample)
+        rise += (trial.point.soft_duals * (found - expected)).sum(axis=1)
+        planned, seen = (
+            (np.maximum(values[:, : self._count], 0) * self._limits.reach).sum(axis=1)
+            for values in (expected, found)
+        )
+        violation = self._instance.violation(trial.sample)
+        return Errors(rise, bent, violation, planned, np.maximum(violation.sum(axis=1) - seen, 0))
+
+    def _tracking_prices(self, trial: Iterate) -> dict[str, Floats]:
+        """Each tracking term's slope as the program has it, free of the model's error."""
+        move, before = self._move(trial), self._at.sample.quantities
+        return {
+            term.quantity: term.slope(before[term.quantity] + (along * move).sum(1)[:, None])[:, 0]
+            for term, along in self._tracked
+        }
+
+    def damping_for(self, trial: Iterate, rise: Floats) -> Floats:
+        """How much more damping would have foreseen this rise at each step."""
+        move = self._move(trial)
+        return 2 * rise / (np.einsum("td,td->t", move, move @ self.program.shared[0]) + 1e-12)
 
     def missed_curvature(self, trial: Iterate, steps: Bools) -> Floats:
         """(steps, dense) a direction of curvature that explains the gradient found at `trial`.
