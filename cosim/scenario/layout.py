@@ -25,9 +25,9 @@ MISSING = (
 SPACES = " "  # as a separator: any run of blanks
 _NO_SEPARATOR = "\x1f"
 
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|m[äa][ri]|okt|dez)[a-z]*"
 _NUMBER = r"[-+\u2212(='\"$€£ ]*[.,]?\d[\d.,' \xa0\u202f]*(e[-+]?\d+)?[%)\"$€£ ]*"
-_DATE = rf"\d+[-/.](\d+|{_MONTH})[-/.]\d+|\d+ {_MONTH},? \d+|{_MONTH}\.? \d+,? \d+"
+_DATE = rf"\d+[-/.] ?(\d\d?|{_MONTH})[-/.] ?\d+|\d+\.? {_MONTH},? \d+|{_MONTH}\.? \d+,? \d+"
 _VALUE = re.compile(
     rf"{_NUMBER}|([a-z]+,? )?({_DATE}|\d+:\d\d|\d{{8}}t\d+)([-+:.,t\d ]*[a-z.]{{0,4}}){{0,2}}",
     re.IGNORECASE,
@@ -52,6 +52,14 @@ def without_unit(name: str) -> str:
 
 def is_value(cell: str) -> bool:
     return len(cell) < 60 and bool(_VALUE.fullmatch(cell))
+
+
+def has_date(cell: str) -> bool:
+    return is_value(cell) and bool(re.search(rf"{_DATE}|^\d{{8}}[t ]\d", cell, re.IGNORECASE))
+
+
+def has_clock(cell: str) -> bool:
+    return is_value(cell) and bool(re.search(r"\d:\d\d|^\d{8}t\d", cell, re.IGNORECASE))
 
 
 def _is_text(cell: str) -> bool:

@@ -80,6 +80,12 @@ class Recording:
 
     def _implied_stamps(self) -> Stamps:
         where = f"{self.table.path} has no times, and"
+        spacing = np.diff(self.table.lines)
+        if (skips := np.flatnonzero(spacing != spacing[:1])).size:
+            self.warnings.append(
+                f"{where} the empty rows near row {self.table.lines[skips[0]]} are skipped, so "
+                "the values after them move up. Write NA for a missing value."
+            )
         edges = undated(np.zeros(len(self.table)), self._profile, self._time, where).edges
         return Stamps((), edges[:-1])
 

@@ -70,8 +70,11 @@ class Sources:
         elif profile.daily:
             series = self._daily(profile.daily)
         else:
-            series = undated(np.array(profile.values), profile, self._time, "values:")
-            self.warnings += check_cover(series, self._time, self.grid[-1], "values", False)
+            series = undated(
+                np.array(profile.values), profile, self._time, "this list has no times, and"
+            )
+            where = f"the values of {name or kind}"
+            self.warnings += check_cover(series, self._time, self.grid[-1], where, False)
         return series.means(self.grid) * profile.scale
 
     def shape_values(self, shape: LoadShape) -> Floats:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from cosim.arrays import Floats
 from cosim.scenario import dates
-from cosim.scenario.layout import column_key, is_value, without_unit
+from cosim.scenario.layout import column_key, has_clock, has_date, without_unit
 from cosim.scenario.profile_schema import Profile
 from cosim.scenario.schema import TimeSection
 from cosim.scenario.tables import Table
@@ -33,7 +33,6 @@ _CALENDAR = ("year", "month", "day")
 TIME_NAMES = (*_STAMP_NAMES, *_ELAPSED_UNITS, *_CALENDAR)
 _CLOCK = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?"
 _PARTS = rf"^(?P<date>.*?)[t ,_]*(?:(?P<clock>{_CLOCK})\s*(?P<offset>.*))?$"
-_DATE = r"\d[-/. ]+\w+[-/., ]+\d|^[a-z]+\.? \d+,? \d|^\d{8}t"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +47,7 @@ class _Clock:
     seconds: Floats  # as a wall clock shows them, since 1970; since midnight when not `dated`
     offsets: Floats | None = None  # ahead of UTC, where the file says
     dated: bool = True
+    of_day: Floats | float = 0.0  # the part of `seconds` that the file gives as a time of day
 
 
 def wall_seconds(moment: datetime) -> float:
@@ -67,15 +67,15 @@ def read_stamps(table: Table, profile: Profile, time: TimeSection) -> Stamps | N
     if not columns:
         return None
     clock = _read_clock(table, columns, profile)
+    ends = bool(np.min(clock.of_day) > 0 and np.max(clock.of_day) % DAY == 0)
     if not clock.dated:
         day_so_far = wall_seconds(time.start) % DAY
         origin = seconds_after_start(profile.start, time) if profile.start else -day_so_far
-        ends = bool(clock.seconds[0] > 0 and clock.seconds[-1] % DAY == 0)
         return Stamps(columns, origin + clock.seconds, ends)
     offsets = clock.offsets
     if offsets is None and (zone := profile.timezone or time.timezone):
         offsets = _zone_offsets(table, columns[0], clock.seconds, zone)
-    return Stamps(columns, _from_start(clock.seconds, offsets, time))
+    return Stamps(columns, _from_start(clock.seconds, offsets, time), ends)
 
 
 def _from_start(wall: Floats, offsets: Floats | None, time: TimeSection) -> Floats:
@@ -89,7 +89,7 @@ def _from_start(wall: Floats, offsets: Floats | None, time: TimeSection) -> Floa
         return wall - offsets - (start - offset.total_seconds())
     # A start with no zone is on the file's own clock, the first time that it shows that time.
     order = np.argsort(wall - offsets, kind="stable")
-    before = np.searchsorted(np.maximum.accumulate(wall[order]), start, side="right") - 1
+    before = int(np.searchsorted(np.maximum.accumulate(wall[order]), start, side="right")) - 1
     return wall - offsets - (start - offsets[order[max(before, 0)]])
 
 
@@ -119,18 +119,12 @@ def _time_columns(table: Table, chosen: str | None) -> tuple[str, ...]:
             cells = cells[:1].cast(pa.string())
         return next((c for c in cells[:20].to_pylist() if c and isinstance(c, str)), "").lower()
 
-    def shows(pattern: str, names: Iterable[str]) -> list[str]:
-        cells = {name: first_cell(name) for name in names}
-        found = pc.match_substring_regex(pa.array(cells.values(), pa.string()), pattern)
-        return [
-            n for n, hit in zip(cells, found.to_pylist(), strict=True) if hit and is_value(cells[n])
-        ]
-
     ends = dict.fromkeys((*table.columns[:50], *table.columns[-5:]))
     names = [name for name in ends if table.columns.count(name) == 1]
     units = [name for name in names if column_key(name) in _ELAPSED_UNITS]
     named = [name for name in names if without_unit(name) in _STAMP_NAMES]
-    days, clocks = shows(_DATE, names), shows(_CLOCK, names)
+    days = [name for name in names if has_date(first_cell(name))]
+    clocks = [name for name in names if has_clock(first_cell(name))]
     if chosen:
         table.column(chosen)
         chosen = str(table.find(chosen))
@@ -143,7 +137,8 @@ def _time_columns(table: Table, chosen: str | None) -> tuple[str, ...]:
         return (days[0], *([name for name in clocks if name not in days][:1] or units))
     if all(map(table.find, _CALENDAR)):
         return (*(str(table.find(name)) for name in _CALENDAR), *(clocks[:1] or units))
-    return tuple(clocks[:1] or units or named[:1])
+    dates_too = [name for name in named if without_unit(name) == "date" and name not in clocks]
+    return (*dates_too[:1], *(clocks[:1] or units)) or tuple(named[:1])
 
 
 def _read_clock(table: Table, columns: tuple[str, ...], profile: Profile) -> _Clock:
@@ -154,12 +149,12 @@ def _read_clock(table: Table, columns: tuple[str, ...], profile: Profile) -> _Cl
     for name in units:
         elapsed += table.numbers(name) * _ELAPSED_UNITS[column_key(name)]
     if not rest:
-        return _Clock(elapsed.round(3), dated=False)
-    if len(rest) == 1 and (clock := _typed_clock(table, rest[0])):
-        return _Clock(clock.seconds + elapsed, clock.offsets, clock.dated)
-    texts = pc.binary_join_element_wise(*(table.column(n).cast(pa.string()) for n in rest), " ")
-    clock = _spelled_clock(table, rest[0], texts.fill_null(""), profile.date_order)
-    return _Clock(clock.seconds + elapsed, clock.offsets, clock.dated)
+        return _Clock(elapsed.round(3), dated=False, of_day=elapsed)
+    clock = _typed_clock(table, rest[0]) if len(rest) == 1 else None
+    if clock is None:
+        texts = pc.binary_join_element_wise(*(table.column(n).cast(pa.string()) for n in rest), " ")
+        clock = _spelled_clock(table, rest[0], texts.fill_null(""), profile.date_order)
+    return _Clock(clock.seconds + elapsed, clock.offsets, clock.dated, clock.of_day + elapsed)
 
 
 def _typed_clock(table: Table, name: str) -> _Clock | None:
@@ -222,8 +217,9 @@ def _spelled_clock(table: Table, name: str, texts: pa.Array, order: str | None) 
         raise table.error(missing[0], name, "the date or time is missing. Fill it in")
     if not dated:
         midnights = np.cumsum(np.diff(clock, prepend=clock[0]) < -DAY / 2)
-        return _Clock(clock + DAY * midnights, dated=False)
+        return _Clock(clock + DAY * midnights, dated=False, of_day=clock + DAY * midnights)
     if zoned and (missing := np.flatnonzero(np.isnan(offsets))).size:
         problem = "this time has no offset from UTC, and others have. Give all of them one, or none"
         raise table.error(missing[0], name, problem)
-    return _Clock(days * DAY + np.nan_to_num(clock), offsets if zoned else None)
+    clock = np.nan_to_num(clock)
+    return _Clock(days * DAY + clock, offsets if zoned else None, of_day=clock)

@@ -14,7 +14,7 @@ from tests.dispatch.closed_loop import Loop, prediction_error
 
 
 def raising(error):
-    def fail(*arguments):
+    def fail(*arguments, **keywords):
         raise error
 
     return fail

@@ -230,6 +230,23 @@ def test_rows_stamped_at_their_end(tmp_path):
     assert load_from(tmp_path, late, {"stamps": "end"}, **RUN) == VALUES
     hours = "hour,load\n" + "".join(f"{hour},{hour / 10}\n" for hour in range(1, 25))
     assert load_from(tmp_path, hours, start="2026-03-21", duration="2h", step="1h") == [0.1, 0.2]
+    for clock in ("{}", "{}:00"):
+        rows = [f"20260321,{clock.format(hour)},{hour / 10}\n" for hour in range(1, 25)]
+        dated = "Date,Hour,Load\n" + "".join(rows)
+        assert load_from(tmp_path, dated, start="2026-03-21T05:00", step="1h") == [0.6]
+
+
+def test_an_empty_row_in_a_bare_column_is_pointed_out(tmp_path):
+    (tmp_path / "data.csv").write_text("1\n2\n\n3\n")
+    profiles, _ = profiles_of({"load": tmp_path / "data.csv"}, duration="3min")
+    assert "near row 2 are skipped" in profiles.warnings[0]
+
+
+def test_thousands_are_not_taken_for_dates(tmp_path):
+    rows = "Zeit;kW\n12:00;1.000.000,5\n12:01;2 000 001\n"
+    assert load_from(tmp_path, rows, {"normalise": True}, duration="2min") == pytest.approx(
+        [0.5, 1]
+    )
 
 
 def test_horizons_past_the_data_see_its_last_value(tmp_path):

@@ -32,7 +32,7 @@ def test_inline_values_and_daily_tables():
     assert given.load[:, 0].tolist() == [1, 1, 2, 2]
     assert given.solar[:, 0].tolist() == [0.1, 0.2, 0.3, 0.4]
     assert given.series["price"].tolist() == [100, 60, 20, 100]
-    with pytest.raises(InputError, match=r"profiles.load: values: .* the run needs"):
+    with pytest.raises(InputError, match=r"profiles.load: the values of load: .* the run needs"):
         window({"load": [1, 2]})
 
 

@@ -2,6 +2,8 @@ import re
 import shutil
 from datetime import datetime, timedelta
 from pathlib import Path
+from random import Random
+from typing import get_origin
 
 import pytest
 
@@ -261,3 +263,24 @@ def test_every_key_is_documented():
     page = (ROOT / "docs" / "scenario.md").read_text(encoding="utf-8")
     documented = set(re.findall(r"`\[*(?:\w+\.)?(\w+)\]*`", page))
     assert set(all_keys(Scenario)) - documented == set()
+
+
+def dotted_keys(model, prefix=""):
+    for key, field in keys_of(model).items():
+        yield prefix + key
+        if inner := table_of(field.annotation):
+            item = {tuple: "0.", dict: "*."}.get(get_origin(field.annotation), "")
+            yield from dotted_keys(inner, f"{prefix}{key}.{item}")
+
+
+def test_any_value_for_any_key_loads_or_gives_a_message():
+    odd = ["0", "-1", "1e308", "nan", "9" * 400, "true", "x", '""', "[]", "[[1]]", "{}", "{a=1}"]
+    odd += ["2026-01-01", "12:00:00", "9999-12-31T23:59:59Z", '"\\u0000"', "99999999999d", "1s"]
+    scenario, random, refused = load_scenario(FORMAT_1), Random(0), 0
+    for key in dotted_keys(Scenario):
+        for value in random.sample(odd, 3):
+            try:
+                dump_scenario(load_scenario(scenario, [f"{key}={value}"]))
+            except InputError:
+                refused += 1
+    assert refused > 500
