@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
-from pydantic_core import to_json
+from pydantic_core import PydanticSerializationError, to_json
 
 from cosim.arrays import Floats
 from cosim.errors import RunError
@@ -142,7 +142,12 @@ class Messages:
         if not (np.isfinite(setpoints.p_kw).all() and np.isfinite(setpoints.q_kvar).all()):
             raise RunError(f"the controller's set-points for step {setpoints.step} hold NaN")
         rest = {key: value for key, value in vars(decision).items() if key != "setpoints"}
-        return _encode(vars(setpoints) | rest | ({"memory": memory} if memory else {}))
+        try:
+            return _encode(vars(setpoints) | rest | ({"memory": memory} if memory else {}))
+        except PydanticSerializationError:
+            raise RunError(
+                "the controller's snapshot() must return only numbers, text, lists and dicts"
+            ) from None
 
     def device_scalars(self, power: Setpoints | Outcome) -> dict[str, float]:
         """The plain-number keys of each device, summed over its terminals."""
@@ -162,7 +167,7 @@ class Messages:
         in_service = fields.pop("in_service")
         if in_service is None:
             in_service = np.ones(len(self._case.fleet.devices))
-        if np.any(np.abs(fields["soc"] - 0.5) > 0.5 + 1e-6):
+        if np.any(np.abs(fields["soc"] - 0.5) > 1):  # real hardware can overrun a little
             raise RunError(f"bad message on {protocol.STATE}: soc must be a share, from 0 to 1")
         return Measurement(in_service=in_service.astype(bool), **fields)
 

@@ -64,7 +64,10 @@ class Run:
         if not parts or not all(wanted for _, _, wanted in filters):
             return pd.DataFrame(columns=list(VOLTAGE_COLUMNS))
         try:
-            return self._finished(pd.read_parquet(parts, filters=filters or None))
+            # Without `partitioning`, a folder named like method=local would become a column.
+            return self._finished(
+                pd.read_parquet(parts, filters=filters or None, partitioning=None)
+            )
         except (OSError, ValueError) as error:
             raise InputError(f"{self.path / layout.VOLTAGES}: is damaged: {error}") from None
 

@@ -4,7 +4,8 @@ import json
 import os
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import IO, Any
@@ -125,12 +126,22 @@ def clear_run(folder: Path) -> None:
             (folder / name).unlink(missing_ok=True)
 
 
-def release_if_unused(folder: Path) -> None:
-    """Remove a folder that was made for a run which never began."""
-    with suppress(OSError):
-        if [path.name for path in folder.iterdir()] == [LOCK]:
-            (folder / LOCK).unlink()
-        folder.rmdir()
+@contextmanager
+def folder_for_run(
+    out: str | Path | None, name: str, *, force: bool, resume: bool
+) -> Iterator[Path]:
+    """As `choose_folder`, but a folder that was made for a run which never began is removed."""
+    existed = out is not None and Path(out).expanduser().exists()
+    folder = choose_folder(out, name, force=force, resume=resume)
+    try:
+        yield folder
+    finally:
+        with suppress(OSError, InputError):
+            if {path.name for path in folder.iterdir()} <= {LOCK}:
+                lock_folder(folder, patience=0).close()  # unless another run is starting here
+                (folder / LOCK).unlink()
+                if not existed:
+                    folder.rmdir()
 
 
 def _draft(path: Path) -> Path:
@@ -159,7 +170,7 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
     replace_file(path, (json.dumps(content, indent=indent) + "\n").encode())
 
 
-def lock_folder(folder: Path, patience: float = 3.0) -> IO[bytes]:
+def lock_folder(folder: Path, patience: float = 5.0) -> IO[bytes]:
     """Become the folder's only writer until the returned file is closed, or this process ends."""
     lock = (folder / LOCK).open("ab")
     give_up = time.monotonic() + patience  # an interrupted run may still be closing its files

@@ -191,7 +191,7 @@ def _gap(summary: Mapping[str, Any]) -> str:
     gap, bounded = summary.get("max_gap_percent"), summary.get("bounded_steps", 0)
     if gap is None:
         return "no lower bound"
-    words = f"at most {gap:.2g}% above the lower bound"
+    words = f"at most {max(gap, 0.001):.3g}% above the lower bound"
     if summary.get("command") == "run" and bounded < summary["steps"]:
         words += (
             f" in {_plural(bounded, 'step')}; no bound in the other {summary['steps'] - bounded}"

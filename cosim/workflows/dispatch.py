@@ -32,11 +32,8 @@ def dispatch_once(
     """
     scenario = load_scenario(scenario, overrides)
     name = f"{layout.run_name(scenario.source)}-dispatch"
-    folder = layout.choose_folder(out, name, force=force, resume=False)
-    try:
+    with layout.folder_for_run(out, name, force=force, resume=False) as folder:
         _play(scenario, folder, force, progress)
-    finally:
-        layout.release_if_unused(folder)
     if report:
         write_report(folder)
 

@@ -24,10 +24,12 @@ class Findings:
 
 def preflight(case: Case, further_warnings: Iterable[str] = ()) -> Findings:
     comparison, fleet = compare_with_engine(case), case.fleet
+    batteries, pvs = len(fleet.batteries), len(fleet.pvs)
     headline = (
-        f"Feeder {case.feeder.name}: {len(case.feeder.nodes):,} nodes, {len(fleet.batteries)}"
-        f" batteries, {len(fleet.pvs)} PVs. The controller's model is within"
-        f" {comparison.max_voltage_error_pu:.1e} p.u. of {comparison.engine}."
+        f"Feeder {case.feeder.name}: {len(case.feeder.nodes):,} nodes,"
+        f" {batteries} {'battery' if batteries == 1 else 'batteries'}, {pvs} PV{'s' * (pvs != 1)}."
+        f" The controller's model is within {comparison.max_voltage_error_pu:.1e} p.u. of"
+        f" {comparison.engine}."
     )
     warnings = [*comparison.warnings, *case.warnings, *further_warnings]
     if not fleet.devices:

@@ -40,16 +40,14 @@ def run(
     Several threads may call this at once; setting `stop` ends a run as Ctrl-C does.
     """
     scenario = load_scenario(scenario, overrides)
-    folder = layout.choose_folder(out, layout.run_name(scenario.source), force=force, resume=resume)
-    if resume:
-        check_resumable(scenario, scenario.files(), folder)
-    if not (resume and (layout.read_summary(folder) or {}).get("status") == "complete"):
-        try:
+    name = layout.run_name(scenario.source)
+    with layout.folder_for_run(out, name, force=force, resume=resume) as folder:
+        if resume:
+            check_resumable(scenario, scenario.files(), folder)
+        if not (resume and (layout.read_summary(folder) or {}).get("status") == "complete"):
             _supervise(scenario, folder, force, resume, report, progress, stop)
-        finally:
-            layout.release_if_unused(folder)
-    elif report and not (folder / layout.REPORT).exists():
-        write_report(folder)
+        elif report and not (folder / layout.REPORT).exists():
+            write_report(folder)
 
     from cosim.results.folder import open_run
 

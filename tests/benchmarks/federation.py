@@ -123,7 +123,7 @@ def two_hosts():
 
 @contextmanager
 def spread_over(names, folder, overrides):
-    """The broker and the plant on one host; the controller, in a copy of the folder, on the other."""
+    """Broker and plant on one host; the controller on the other, in a copy of the folder."""
     table = cosim.export("ieee123", out=folder, overrides=overrides, broker=ADDRESSES[0])
     copy = shutil.copytree(folder, f"{folder}-copy")
     with ExitStack() as stack:

@@ -12,6 +12,7 @@ import pytest
 import cosim
 from cosim.bundled import bundled
 from tests.federation.runs import (
+    COUNTING,
     assert_whole,
     battery_kw,
     cosim_run,
@@ -103,9 +104,19 @@ def test_a_paced_plant_holds_then_goes_safe_and_a_late_controller_skips_ahead(tm
 
 def test_our_controller_runs_an_outside_plant(tmp_path):
     overrides = {"controller.method": "reduced", "controller.terminal": "free", "profiles.load": 1}
-    run, _ = run_with_guest(tmp_path, "plant", bundled("models")["ieee13"], overrides)
+    run, printed = run_with_guest(tmp_path, "plant", bundled("models")["ieee13"], overrides)
+    assert printed.splitlines() == [f"step {step} applies {step}" for step in range(6)]
     assert run.summary["engine"] == "outside"
     assert min(battery_kw(run, "p_kw")) > 50
     assert run.summary["max_voltage_error_pu"] < 1e-5
     assert run.summary["losses_kwh"] > 0
     assert run.summary["baseline_losses_kwh"] is None and run.steps["head_p_kw"].isna().all()
+
+
+def test_our_controller_skips_the_states_that_a_paced_outside_plant_has_left_behind(tmp_path):
+    """Steps last 1 s, and the answer to step 1 takes 4 s."""
+    slow = {"controller.options": {"at": 1, "seconds": 4}, "realtime.speed": 60}
+    overrides = COUNTING | slow | {"time.duration": "9min"}
+    run, _ = run_with_guest(tmp_path, "plant", bundled("models")["ieee13"], overrides)
+    assert run.steps["status"][2:4].tolist() == ["skipped", "skipped"]
+    assert battery_kw(run, "p_kw")[:4] == [1, 2, 2, 2] and battery_kw(run)[-1] == 9

@@ -4,7 +4,9 @@ import pandas as pd
 import pytest
 
 import cosim
+from cosim.case import load_case
 from cosim.results.folder import SETPOINT_COLUMNS, STEP_COLUMNS, VOLTAGE_COLUMNS
+from cosim.results.recorder import Recorder
 from tests.federation.runs import small
 
 
@@ -86,3 +88,35 @@ def test_a_report_that_fails_does_not_fail_the_run(tmp_path):
     (run.path / "report.html").mkdir()
     with pytest.warns(UserWarning, match="no report was written"):
         assert dispatch(tmp_path, force=True, report=True).summary["status"] == "complete"
+
+
+def test_bad_input_leaves_no_folder_behind_but_keeps_the_users_own(tmp_path):
+    (tmp_path / "mine").mkdir()
+    for name in ("mine", "new"):
+        with pytest.raises(cosim.InputError, match="bus"):
+            dispatch(tmp_path, {"pv.pv1.bus": "nowhere"}, out=tmp_path / name)
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["mine", "small.toml"]
+
+
+def test_a_folder_may_be_named_after_a_setting(tmp_path):
+    assert tuple(dispatch(tmp_path, out=tmp_path / "method=none").voltages) == VOLTAGE_COLUMNS
+
+
+def test_a_run_is_not_resumed_on_changed_inputs(tmp_path):
+    (tmp_path / "load.csv").write_text("load\n" + "0.7\n" * 20)
+    scenario = cosim.load_scenario(
+        small(tmp_path, {"profiles.load": {"file": "load.csv", "step": "1min"}})
+    )
+    recorder = Recorder(load_case(scenario), tmp_path / "run", "run")
+    recorder.begin(6, [], None)
+    recorder.finish("complete")
+    assert cosim.run(
+        scenario,
+        out=tmp_path / "run",
+        resume=True,
+        report=False,
+        overrides=["federation.timeout=1h"],
+    )
+    (tmp_path / "load.csv").write_text("load\n" + "0.8\n" * 20)
+    with pytest.raises(cosim.InputError, match=r"load\.csv has changed since it began"):
+        cosim.run(scenario, out=tmp_path / "run", resume=True)

@@ -1,13 +1,21 @@
 import json
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import cosim
-from tests.federation.runs import COUNTING, assert_whole, battery_kw, small
+from tests.federation.runs import (
+    COUNTING,
+    PROMPT_SECONDS,
+    assert_whole,
+    battery_kw,
+    small,
+    wait_until,
+)
 from tests.support import cosim_command, shared
 
 
@@ -81,3 +89,16 @@ def test_the_command_with_events_and_a_late_link(tmp_path):
     with pytest.raises(cosim.InputError, match=r"small.toml: battery 'b1', bus: .*675"):
         cosim.run(scenario, out=run.path, overrides=["battery.b1.bus=6755"], force=True)
     assert (run.path / "steps.csv").read_bytes() == written
+
+
+def test_another_thread_can_stop_a_run(tmp_path):
+    scenario, stop = small(tmp_path, {"time.duration": "30d"}), threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        going = pool.submit(cosim.run, scenario, out=tmp_path / "run", report=False, stop=stop)
+        try:
+            wait_until(lambda: going.done() or (tmp_path / "run" / "checkpoint.json").exists())
+        finally:
+            stop.set()
+        with pytest.raises(cosim.RunError, match="interrupted"):
+            going.result(PROMPT_SECONDS)
+    assert cosim.open_run(tmp_path / "run").summary["status"] == "interrupted"

@@ -22,7 +22,7 @@ register = helics.helicsFederateRegisterGlobalTypePublication
 layouts, states = subscribe(federate, "feeder/layout"), subscribe(federate, "plant/state")
 if mode == "scalars":
     watts = register(federate, "controller/device/b1/p_kw", "double", "W")
-    kilovars = register(federate, "controller/device/b1/q_kvar", "double", "VAR")
+    kilovars = register(federate, "controller/device/b1/q_kvar", "double", "var")
     realised = subscribe(federate, "plant/device/b1/p_kw", "MW")
 else:
     key = "controller/setpoint" if mode == "misspelt" else "controller/setpoints"

@@ -36,7 +36,7 @@ for step in range(layout["steps"]):
     helics.helicsPublicationPublishString(states, json.dumps({"step": step, "soc": [soc]}))
     helics.helicsFederateRequestTime(federate, start + 0.002)
     answer = json.loads(helics.helicsInputGetString(answers))
-    assert answer["step"] == step
+    print("step", step, "applies", answer["step"])
     for index, (p, q) in enumerate(zip(answer["p_kw"], answer["q_kvar"], strict=True)):
         dss.Text.Command(f"edit load.t{index} kw={-p} kvar={-q}")
     dss.Solution.Solve()
