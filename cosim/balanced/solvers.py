@@ -45,15 +45,16 @@ class _Numeric:
 
     def __init__(self, inputs: Sequence[Expression], outputs: Sequence[Expression]) -> None:
         self._function = ca.Function("f", list(inputs), [ca.densify(each) for each in outputs])
+        self._buffer: Any
         self._buffer, self._run = self._function.buffer()
         self._shapes = [each.shape for each in outputs]
 
     def __call__(self, *inputs: Floats) -> list[Floats]:
         results = [np.empty(rows * columns) for rows, columns in self._shapes]
         for index, array in enumerate(inputs):
-            self._buffer.set_arg(index, memoryview(array))
+            self._buffer.set_arg(index, array.data)
         for index, array in enumerate(results):
-            self._buffer.set_res(index, memoryview(array))
+            self._buffer.set_res(index, array.data)
         self._run()
         pairs = zip(results, self._shapes, strict=True)
         return [array.reshape(shape, order="F") for array, shape in pairs]
@@ -189,7 +190,7 @@ class LocalSolver(_Solver):
             "f": ca.densify(program.objective),
             "g": ca.vertcat(zeros, nonnegatives),
         }
-        options = {
+        options: Any = {
             "print_level": 0,
             "sb": "yes",
             "tol": 1e-9,

@@ -42,7 +42,7 @@ def horizon_program(
     outside = program.variable(lines, 0.0)
     rated = np.flatnonzero(np.isfinite(grid.lines.i_max))
     overload = scatter(program.variable(len(rated), 0.0), rated, lines)
-    program.objective += _VIOLATION_WEIGHT * ca.sum2(total(outside + overload))
+    program.objective += ca.sum2(_VIOLATION_WEIGHT * total(outside + overload))
     low, high = program.parameter("v_low", lines), program.parameter("v_high", lines)
     band = Band(low - outside, high + outside, (WIDEST_PU[0] ** 2, WIDEST_PU[1] ** 2), overload)
     model = BranchFlow(program, grid, p_drawn, q_drawn, band)

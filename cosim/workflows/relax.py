@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -84,7 +84,8 @@ def relax(
     batches: list[Batch] = []
     done, total = 0, len(periods) * len(problem.formulations)
     with ExitStack() as stack:
-        stack.callback(layout.release_if_unused, folder)
+        if out is None:
+            stack.callback(_remove_if_empty, folder)
         show = stack.enter_context(closing(Display("Solve"))).show if progress else lambda _: None
         notes = [f"warning: {warning}" for warning in setting.warnings]
         for note in (*notes, describe_conditions(conditions)):
@@ -152,6 +153,11 @@ def _make_folder(out: str | Path | None, study: Study) -> Path:
     if not os.access(folder, os.W_OK):
         raise InputError(f"{folder}: this folder is not writable. Give another with --out.")
     return folder.resolve()
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def _tables(

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from cosim.errors import InputError, RunError
 from cosim.results import layout
 from cosim.scenario.load import Overrides, load_scenario
 from cosim.scenario.schema import Scenario
+from cosim.workflows.finishing import write_report
 from cosim.workflows.packing import Pack, Packer
 from cosim.workflows.sweeping.cluster import require_dask, run_all
 from cosim.workflows.sweeping.variants import Variant, Vary, make_variants, read_axes
@@ -106,14 +106,14 @@ def sweep(
             finally:
                 table = store.table(variants, keys, errors)
                 store.write_table(table)
+                (store.folder / layout.REPORT).unlink(missing_ok=True)  # it shows the old table
         except OSError as error:
             raise RunError(f"cannot write to {folder}: {error.strerror or error}.") from None
         except (KeyboardInterrupt, RunError) as error:
             again = f"The finished runs are in {folder}, and the same command does the rest."
             raise type(error)(f"{str(error) or 'interrupted.'} {again}") from None
-    (store.folder / layout.REPORT).unlink(missing_ok=True)  # it may compare other runs
-    if report:
-        _write_report(store.folder, table)
+    if report and table["run"].notna().any():
+        write_report(store.folder)
     return Sweep(store.folder, table, sum(finished))
 
 
@@ -128,7 +128,7 @@ def _packed(variants: Sequence[Variant]) -> tuple[list[Variant], list[Pack | Non
     return checked, packs
 
 
-def _claim(folder: Path) -> Any:
+def _claim(folder: Path) -> IO[bytes]:
     from cosim.workflows.sweeping.store import RUNS, check_folder
 
     try:
@@ -161,14 +161,3 @@ def _run(
             if not (result.error and store.is_finished(key)):
                 store.keep(key, variant, jobs[key][0], result)
             show({"event": "step", "done": done})
-
-
-def _write_report(folder: Path, table: pd.DataFrame) -> None:
-    """The table stands without it, so a report that fails is only a warning."""
-    from cosim.workflows.report import report
-
-    if runs := [folder / name for name in table["run"].dropna().unique()]:
-        try:
-            report(runs, out=folder / layout.REPORT)
-        except Exception as error:
-            warnings.warn(f"{folder}: no report was written: {error}", stacklevel=3)

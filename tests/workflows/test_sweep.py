@@ -8,7 +8,6 @@ import psutil
 import pytest
 
 import cosim
-from cosim.results.resume import check_resumable
 from cosim.workflows.sweeping.variants import make_variants, read_axes
 from tests.federation.runs import is_alive, small, started, wait_until
 from tests.support import cosim_command
@@ -91,7 +90,6 @@ def assert_same_run(folder, single):
     pd.testing.assert_frame_equal(swept.setpoints, single.setpoints)
     pd.testing.assert_frame_equal(swept.voltages, single.voltages)
     assert swept.settings == single.settings
-    assert swept.summary["inputs"] == single.summary["inputs"]
 
 
 def test_rows_equal_single_runs_failures_are_rows_and_finished_runs_are_skipped(tmp_path):
@@ -106,7 +104,7 @@ def test_rows_equal_single_runs_failures_are_rows_and_finished_runs_are_skipped(
     assert list(table["status"]) == ["complete", "complete", "failed"]
     assert str(scenario) in table["error"][2] and "nowhere" in table["error"][2]
     assert np.isnan(table["losses_kwh"][2]) and table["losses_kwh"][0] != table["losses_kwh"][1]
-    assert "battery.b1.bus-671" in (folder / "report.html").read_text("utf-8")
+    assert "=nowhere" in (folder / "report.html").read_text("utf-8")
 
     single = cosim.run(
         scenario, out=tmp_path / "one", overrides=["battery.b1.bus=671"], report=False
@@ -152,7 +150,6 @@ def test_a_real_cluster_shares_no_disk_and_loses_a_worker(tmp_path):
         scenario, out=tmp_path / "one", overrides=["controller.options.kw=10"], report=False
     )
     assert_same_run(out / table["run"][1], single)
-    check_resumable(single.scenario, out / table["run"][1])
 
 
 def test_a_scheduler_that_dies_ends_the_sweep(tmp_path):

@@ -38,9 +38,12 @@ def run_all(
     note: Callable[[str], None],
 ) -> Generator[tuple[str, Result], None, None]:
     """Each key with its result, as they finish. Dask reruns what a lost worker was doing."""
+    from distributed.utils import silence_logging_cmgr
+
     sweep = uuid4().hex
     connection = _connect(scheduler) if scheduler else _local(sweep, workers, len(wanted))
-    with connection as client:
+    # What goes wrong is told once, in a row or an error, and not as Dask's tracebacks too.
+    with silence_logging_cmgr(logging.CRITICAL), connection as client:
         pending = _submit(client, sweep, wanted, send_files=bool(scheduler))
         finished: SimpleQueue[Any] = SimpleQueue()
         for future in pending:
@@ -58,9 +61,16 @@ def run_all(
                 yield pending.pop(future), result
                 future.release()
             elif time.monotonic() - looked_at > _NOTE_SECONDS:
-                looked_at, was_alone, alone = time.monotonic(), alone, not client.nthreads()
+                looked_at, was_alone, alone = time.monotonic(), alone, _has_no_workers(client)
                 if alone and not was_alone:
                     note(f"Waiting: the scheduler has no workers. Start `dask worker {scheduler}`.")
+
+
+def _has_no_workers(client: Any) -> bool:
+    try:
+        return not client.nthreads()
+    except (OSError, RuntimeError, AttributeError):  # the scheduler is going, which shows soon
+        return False
 
 
 def _submit(

@@ -49,9 +49,8 @@ def read_axes(vary: Vary) -> dict[str, list[Any]]:
     if isinstance(vary, Mapping):
         pairs = list(vary.items())
     else:
-        pairs = [
-            (*text.split("=", 1), "")[:2] for text in ([vary] if isinstance(vary, str) else vary)
-        ]
+        texts = [vary] if isinstance(vary, str) else vary
+        pairs = [text.partition("=")[::2] for text in texts]
     axes: dict[str, list[Any]] = {}
     for key, given in pairs:
         if key.strip() in axes:

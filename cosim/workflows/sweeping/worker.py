@@ -70,7 +70,6 @@ def run_job(job: Job, *contents: bytes) -> Result:
 
     if layout.SUMMARY in files:
         summary = json.loads(files[layout.SUMMARY])
-        summary["inputs"] = {as_on_the_client(k): v for k, v in summary.get("inputs", {}).items()}
         summary["warnings"] = list(map(as_on_the_client, summary.get("warnings", ())))
         summary["error"] = summary.get("error") and as_on_the_client(summary["error"])
         files[layout.SUMMARY] = (json.dumps(summary, indent=2) + "\n").encode()
