@@ -136,12 +136,17 @@ def folder_for_run(
     try:
         yield folder
     finally:
-        with suppress(OSError, InputError):
-            if {path.name for path in folder.iterdir()} <= {LOCK}:
-                lock_folder(folder, patience=0).close()  # unless another run is starting here
-                (folder / LOCK).unlink()
-                if not existed:
-                    folder.rmdir()
+        release_if_unused(folder, keep=existed)
+
+
+def release_if_unused(folder: Path, keep: bool = False) -> None:
+    """Unlock a folder in which nothing was written and, unless it is to be kept, remove it."""
+    with suppress(OSError, InputError):
+        if {path.name for path in folder.iterdir()} <= {LOCK}:
+            lock_folder(folder, patience=0).close()  # unless another run is starting here
+            (folder / LOCK).unlink()
+            if not keep:
+                folder.rmdir()
 
 
 def _draft(path: Path) -> Path:
