@@ -104,7 +104,7 @@ class Relaxed:
         if not (batteries or any(term.shape == "peak" for term in horizon.terms)):
             return False
         tight = _TIGHT * objective_unit(horizon) * len(plan.p_kw)
-        loose = abs(plan.objective - cone.value) > tight
+        loose = not self.relaxation.is_bound or plan.objective - cone.value > tight
         return not _meets_limits(plan) or (loose and not self._as_in_paper)
 
     def _with_battery_power_free(self, horizon: Horizon, plan: Plan) -> Plan:

@@ -4,6 +4,7 @@ Every unknown is a matrix with a column per step, so each constraint is one spar
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -78,7 +79,7 @@ class Relaxation:
             self._add_term(index, term)
         self.program.compile(sum(self._costs), list(self._constraints.values()))
 
-    @property
+    @cached_property
     def is_bound(self) -> bool:
         """Whether every true operating point is in the relaxation: all ports wye, all constant."""
         loads = self._problem.feeder.load_ports
