@@ -12,6 +12,7 @@ from cosim.errors import InputError, RunError, did_you_mean
 if TYPE_CHECKING:
     import pandas as pd
 
+    from cosim.case import Case
     from cosim.results.folder import Run
 
 TOLERANCE_PU = 1e-5
@@ -42,7 +43,6 @@ def validate(
 
     import pandas as pd
 
-    from cosim.case import load_case
     from cosim.plants.plant import ENGINES
     from cosim.results.folder import open_run
     from cosim.results.validation import replay
@@ -52,8 +52,7 @@ def validate(
         hint = did_you_mean(name, ENGINES) or f" Choose from {', '.join(ENGINES)}."
         raise InputError(f"{name!r} is not an engine.{hint}")
     run = open_run(run if isinstance(run, str | Path) else run.path)
-    changed = _changed_inputs(run)
-    case = load_case(run.scenario)
+    case, changed = _load_inputs(run)
 
     rows: list[dict[str, Any]] = []
     for engine in dict.fromkeys(named or ENGINES):
@@ -74,18 +73,21 @@ def validate(
     return pd.DataFrame(rows, columns=list(_COLUMNS))
 
 
-def _changed_inputs(run: Run) -> list[str]:
+def _load_inputs(run: Run) -> tuple[Case, list[str]]:
+    """The run's case, and a note for each of its files that has changed since."""
+    from cosim.case import load_case
     from cosim.results.resume import fingerprints
 
-    try:
-        now = fingerprints(run.scenario)
-    except OSError as error:
-        raise InputError(
-            f"{error.filename}: the run used this file, and it cannot be read ({error.strerror})."
-            f" Put it back, or give its new place in {run.path / 'scenario.toml'}."
-        ) from None
-    before = run.summary.get("inputs", {})
-    return [f"{p} has changed since the run." for p in now if before.get(p, now[p]) != now[p]]
+    for path in run.scenario.files():
+        if not path.exists() and path != run.scenario.controller.class_file:
+            raise InputError(
+                f"{path}: the run used this file, and it is gone. Put it back, or give its new"
+                f" place in {run.path / 'scenario.toml'}."
+            )
+    case = load_case(run.scenario)
+    now = fingerprints(run.scenario, case.files)
+    before = run.summary.get("inputs_sha256", now.values())
+    return case, [f"{path} has changed since the run." for path in now if now[path] not in before]
 
 
 def _reasons(row: dict[str, Any], tolerance_pu: float, loss_tolerance_percent: float) -> list[str]:

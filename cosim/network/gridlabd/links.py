@@ -184,8 +184,6 @@ def capacitor_branch(name: str, item: Item, bus: Bus, on: list[str], volts: Floa
     y = np.diag(siemens)
     if "D" in item["phases_connected"]:
         y = LINE_TO_LINE.T @ y @ LINE_TO_LINE
-    elif "D" in item["phases"] and siemens.any():  # a wye whose star point floats
-        y = y - np.outer(siemens, siemens) / siemens.sum()
     used = [PHASES.index(phase) for phase in bus.nodes]
     nodes = np.array([list(bus.nodes.values())], np.int64)
     y = y[np.ix_(used, used)] * volts[nodes[0, 0]] ** 2 / BASE_VA

@@ -94,6 +94,8 @@ class _Stager:
         name = f"model{len(self.staged.texts)}.glm"
         self.staged.texts[name], self.staged.origins[name] = "", path
         text = decode(read_bytes(path, MAX_FILE_BYTES), path).replace("\xa0", " ")
+        # GridLAB-D 6 stumbles over an indented macro, and over ";}".
+        text = re.sub(r"(?m)^[ \t]+(?=#)", "", text).replace(";}", "; }")
         self.including.append(path)
         self.staged.texts[name] = self._rewrite(_COMMENT.sub(r"\1", text) + "\n")
         self.including.pop()
