@@ -67,7 +67,7 @@ class Horizon:
         Each is eased to what the battery can reach, so a plan always exists.
         """
         fleet, hours = self.problem.fleet, self.problem.hours
-        low = np.tile(fleet.battery_values("soc_min"), (len(hours), 1))
+        low = np.tile(fleet.battery_values("soc_min"), (len(hours), 1)).copy()
         low[-1] = np.maximum(low[-1], self.final_soc)
         fullest = fleet.soc_path(self.soc, self.envelope.p_min_kw, hours)
         high = np.maximum(fleet.battery_values("soc_max"), self.soc)
