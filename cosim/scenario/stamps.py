@@ -21,13 +21,9 @@ _EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_EPOCH_DAYS = 25569
 _STAMP_NAMES = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "t", "epoch")
 _ELAPSED_UNITS = {
-    name: seconds
-    for seconds, names in {
-        3600: "hour hours hr time_h time_hours",
-        60: "minute minutes time_min time_minutes",
-        1: "second seconds time_s time_seconds",
-    }.items()
-    for name in names.split()
+    **dict.fromkeys(("hour", "hours", "hr", "hour_ending", "time_h", "time_hours"), 3600),
+    **dict.fromkeys(("minute", "minutes", "time_min", "time_minutes"), 60),
+    **dict.fromkeys(("second", "seconds", "time_s", "time_seconds"), 1),
 }
 _CALENDAR = ("year", "month", "day")
 TIME_NAMES = (*_STAMP_NAMES, *_ELAPSED_UNITS, *_CALENDAR)
