@@ -1,5 +1,6 @@
 """A run's totals, from its table of steps, and the same in words."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -93,7 +94,7 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = [("Run", _outcome(summary))]
     if summary.get("steps"):
         lines += [
-            ("Losses", _against_no_control(summary, "losses_kwh", " kWh")),
+            ("Losses", _losses(summary)),
             ("Cost", _against_no_control(summary, "cost", "")),
             ("Peak", _peak(summary)),
             ("Tracking", _tracking(summary)),
@@ -138,6 +139,15 @@ def _against_no_control(summary: Mapping[str, Any], key: str, unit: str) -> str:
     if baseline > 0 and abs(share := 100 * (value / baseline - 1)) >= 0.05:
         words += f" ({abs(share):.1f}% {'more' if share > 0 else 'less'})"
     return words
+
+
+def _losses(summary: Mapping[str, Any]) -> str:
+    words = _against_no_control(summary, "losses_kwh", " kWh")
+    broken = (summary.get("baseline_max_violation_pu") or 0) > VIOLATION_TOLERANCE_PU
+    costs_more = (summary.get("losses_kwh") or 0) > 1.001 * (
+        summary.get("baseline_losses_kwh") or math.inf
+    )
+    return f"{words}, but no control breaks limits" if broken and costs_more else words
 
 
 def _peak(summary: Mapping[str, Any]) -> str:

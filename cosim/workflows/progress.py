@@ -43,6 +43,7 @@ class Display:
                 self._console.print(f"{event['from']}: {event['text']}")
             case "started":
                 done, self._total = event["done"], event["total"]
+                self._logged_at = time.monotonic()
                 if done:
                     self._console.print(f"Resuming after step {done:,} of {self._total:,}.")
                 self._bar.reset(
