@@ -26,9 +26,9 @@ def played(scenario, out, length):
 def measure(title, folder):
     seconds = []
     for _ in range(3):
-        began = time.perf_counter()
+        began = time.process_time()
         page = cosim.report(folder)
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
     tracemalloc.start()
     cosim.report(folder)
     peak = tracemalloc.get_traced_memory()[1]
@@ -41,9 +41,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--short", action="store_true", help="the first row alone")
     short = parser.parse_args().short
-    print(
-        "| Report of | File (MB) | Time to write (s) | Peak Python memory (MB) |\n|---|---|---|---|"
-    )
+    print("| Report of | File (MB) | CPU time (s) | Peak Python memory (MB) |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
         hour = played("ieee123", root / "hour", "1h")

@@ -24,6 +24,8 @@ RESULTS, STUDY = "results.csv", "study.toml"
 _NUMBERS = (
     r"periods|value|limit|margin|load|solar|soc|.*(suboptimality|_residual|_pu|_percent|_seconds)"
 )
+_RESULT_COLUMNS = ("period", "formulation", "status", "exact", "voltage_violation_pu")
+_STATUSES = {"optimal", "inaccurate", "infeasible", "locally_infeasible", "failed"}
 _PROOF = "A condition proves exactness only where it both holds and applies."
 _SUMMARY_HEADINGS = {
     "formulation": "Formulation",
@@ -52,7 +54,11 @@ def study_document(folder: Path) -> Document:
         raise InputError(
             f"{folder / STUDY}: cannot be read ({error}). Run the study again."
         ) from None
-    results = _read(folder / RESULTS, "period", "formulation", "status", "exact")
+    results = _read(folder / RESULTS, *_RESULT_COLUMNS)
+    if unknown := set(results["status"]) - _STATUSES:
+        raise InputError(
+            f"{folder / RESULTS}: {min(unknown)!r} is not a status. Run the study again."
+        )
     results["outcome"] = outcomes(results)
     groups = {str(name): rows for name, rows in results.groupby("formulation", sort=False)}
 

@@ -20,7 +20,7 @@ def read_own_table(path: Path, needed: list[str], numeric: str = "") -> pd.DataF
             if re.fullmatch(numeric, str(name)):
                 table[name] = cells.where(cells != "").astype(float)
             else:
-                table[name] = cells.map(from_text).astype(str)
+                table[name] = cells.map(lambda cell: from_text(cell.strip())).astype(str)
     except (OSError, ValueError, TypeError, AttributeError) as error:
         raise InputError(
             f"{path}: is not as it was written: {str(error).strip()}. If a spreadsheet saved it,"
