@@ -26,6 +26,11 @@ class Periods:
 
 
 def read_periods(study: Study, has_pv: bool) -> Periods:
+    """The periods to solve."""
+    return _chosen(whole_profile(study, has_pv), study)[:: study.profiles.every]
+
+
+def whole_profile(study: Study, has_pv: bool) -> Periods:
     section, table = study.profiles, None
     if section.file:
         table = read_table(section.file, ("period", *_NAMES), section.decimal, section.encoding)
@@ -54,7 +59,7 @@ def read_periods(study: Study, has_pv: bool) -> Periods:
                 " number, a list, or a column of profiles.file."
             )
     numbers = _numbers(table) if table and table.find("period") else np.arange(count)
-    return _chosen(Periods(numbers, series), study)[:: section.every]
+    return Periods(numbers, series)
 
 
 def _column(table: Table, name: str) -> Floats:

@@ -8,11 +8,13 @@ import numpy as np
 from cosim.balanced.columns import bus_key
 from cosim.balanced.feeder import BalancedFeeder
 from cosim.balanced.opf import Setting
+from cosim.balanced.periods import whole_profile
 from cosim.balanced.storage import Unit
 from cosim.balanced.study import MAX_BUSES, Study
 from cosim.balanced.tables import read_tables
 from cosim.errors import InputError, did_you_mean
 
+_SIZES_PU = (0.1, 100.0)
 _INVERTER_PER_PV = 1.1  # of the PV that `pv_share` adds, as in Bobo et al.
 
 
@@ -20,6 +22,13 @@ def read_setting(study: Study) -> Setting:
     section, problem = study.feeder, study.study
     feeder, warnings = _read_model(study) if section.model else read_tables(study)
     feeder = _with_pv(feeder, study)
+
+    size = max(np.abs(feeder.load + feeder.fixed)[1:].sum(), feeder.inverter.sum())
+    if size and not _SIZES_PU[0] <= size <= _SIZES_PU[1]:
+        warnings.append(
+            f"The feeder carries about {size:.2g} p.u., but the solvers and the tolerances suit"
+            " flows near 1. Choose another feeder.base_mva, or per-unit base."
+        )
 
     lines = feeder.grid.lines
     unlimited = np.full(len(lines), np.inf)
@@ -89,10 +98,16 @@ def _read_model(study: Study) -> tuple[BalancedFeeder, list[str]]:
     from cosim.case import load_case
     from cosim.network.feeder import BASE_KVA
     from cosim.network.loads import port_power
-    from cosim.scenario.load import scenario_for_model
+    from cosim.scenario.load import load_scenario, scenario_for_model
 
     section = study.feeder
-    case = load_case(scenario_for_model(str(section.model), {"feeder.commands": section.commands}))
+    scenario = scenario_for_model(str(section.model))
+    commands = list(section.commands)
+    # Taps that suit the peak would hold the voltage too high for most of a year.
+    usual_load = whole_profile(study, has_pv=False).series["load"].mean()
+    if settles := usual_load != 1 and scenario.feeder.path.suffix.lower() != ".glm":
+        commands.insert(0, f"set loadmult={usual_load:.6f}")
+    case = load_case(load_scenario(scenario, {"feeder.commands": commands}))
     try:
         equivalent = balanced_equivalent(case.feeder, section.base_mva)
     except InputError as error:
@@ -123,7 +138,7 @@ def _read_model(study: Study) -> tuple[BalancedFeeder, list[str]]:
         pv=pv[:-1],
         inverter=inverter[:-1],
     )
-    warnings = list(case.warnings)
+    warnings = [each for each in case.warnings if not (settles and "LoadMult" in each)]
     if idle := ", ".join(battery.name for battery in case.fleet.batteries):
         warnings.append(f"The model's storage rests ({idle}). Give [[storage]] to dispatch it.")
     return feeder, warnings

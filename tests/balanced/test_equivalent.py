@@ -96,6 +96,18 @@ def test_real_feeders_import_about_what_they_do_in_opendss(name):
     assert 0.8 < 1000 * series / losses_kw < 1.1  # unbalance adds losses
 
 
+def test_regulators_settle_at_the_profiles_mean_load():
+    def highest(profile):
+        study = {"feeder": {"model": "ieee123"}, "profiles": {"load": profile, "periods": [0]}}
+        setting = read_setting(load_study(study))
+        assert not setting.warnings
+        feeder = setting.feeder
+        drawn = feeder.demand(np.array([0.3])) - 1j * feeder.capacitor[:, None]
+        return load_flow(feeder.grid, drawn).voltage.max()
+
+    assert highest([0.3, 0.3]) < 1.055 and highest([0.3, 1.7]) > 1.09
+
+
 def test_a_gridlabd_model():
     pytest.importorskip("gridlabd")
     _, flow = flow_of(shared("feeders/gridlabd/ieee/feeders/test_IEEE_13_FBS.glm"))

@@ -104,6 +104,11 @@ def test_what_is_passed_over_is_said(tmp_path):
     assert "not used: 'length_km'" in setting.warnings[0] and "no load: c" in setting.warnings[1]
 
 
+def test_a_base_that_does_not_suit_is_said(tmp_path):
+    setting, _ = read(tmp_path, buses="bus,p_kw,q_kvar\na,3,0\nb,1,0\nc,0,0\n")
+    assert "about 0.004 p.u." in setting.warnings[0]
+
+
 def test_a_bare_column_is_the_load(tmp_path):
     _, periods = read(tmp_path, "profiles.solar=0.3", profile="0.5\n0.25\n")
     assert list(periods.series["load"]) == [0.5, 0.25]
