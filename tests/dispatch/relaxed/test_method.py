@@ -1,0 +1,187 @@
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import cosim
+from cosim.case import load_case
+from cosim.dispatch.problem import SolverFailure
+from cosim.dispatch.reduced.method import Reduced
+from cosim.dispatch.relaxed import program
+from cosim.dispatch.relaxed.method import Relaxed
+from cosim.errors import InputError
+from cosim.scenario.load import load_scenario
+from tests.dispatch.black_box import BlackBox
+from tests.dispatch.relaxed.circuits import CIRCUITS, HEAD, SINGLE_PHASE, horizon_of, tiny_case
+from tests.dispatch.small import case_of, scenario
+from tests.support import shared
+
+CONSTANT_POWER = {"load_model": "constant_power"}
+
+
+def planned(horizon, **options):
+    return Relaxed(horizon.problem, **options).plan(horizon)
+
+
+@pytest.mark.parametrize("name", CIRCUITS)
+def test_awkward_circuits_come_close_to_the_other_method(name, tmp_path):
+    text, bus = CIRCUITS[name]
+    horizon = horizon_of(tiny_case(tmp_path, HEAD + text, bus))
+    plan, best = planned(horizon), Reduced(horizon.problem).plan(horizon)
+    assert plan.converged
+    assert plan.violation.max() < 1e-6
+    assert 1 - 1e-5 <= plan.objective / best.objective <= 1.05
+
+
+def test_the_relaxation_is_exact_on_one_phase(tmp_path):
+    plan = planned(horizon_of(tiny_case(tmp_path, SINGLE_PHASE, "b.1", feeder=CONSTANT_POWER)))
+    assert plan.figures["relaxation_is_bound"] == 1
+    assert 0 <= plan.figures["relaxation_gap_percent"] < 0.02
+
+
+@pytest.mark.parametrize("objective", ["phase_losses", "losses"])
+def test_what_is_called_a_bound_is_below_the_true_optimum(objective, tmp_path):
+    all_wye = [
+        "edit load.c bus1=mid.3 conn=wye kv=2.4",
+        "batchedit load..* model=1 vminpu=0.5 vmaxpu=2 vlowpu=0.4",
+    ]
+    spec = scenario(objective, commands=all_wye)
+    horizon = horizon_of(case_of(spec, tmp_path), {objective: 1})
+    plain, tight = (planned(horizon, phase_cuts=cuts).figures for cuts in (False, True))
+    assert plain["relaxation_is_bound"] == tight["relaxation_is_bound"] == 1
+    best = BlackBox(spec, horizon.problem.hours).optimum()
+    assert plain["relaxation_objective"] < tight["relaxation_objective"] < best
+
+
+@pytest.mark.parametrize(("bus", "feeder"), [("b.1", {}), ("b.1.2", CONSTANT_POWER)])
+def test_a_voltage_law_or_a_delta_port_makes_it_an_estimate(bus, feeder, tmp_path):
+    plan = planned(horizon_of(tiny_case(tmp_path, HEAD, bus, feeder=feeder)))
+    assert plan.figures["relaxation_is_bound"] == 0
+
+
+@pytest.mark.parametrize(
+    ("weights", "feeder"),
+    [({"losses": 1}, CONSTANT_POWER), ({"cost": 1, "losses": 1, "peak": 0.02}, {})],
+    ids=["decoupled", "coupled"],
+)
+def test_prices_are_the_objectives_slopes(weights, feeder, tmp_path):
+    limits = {"v_min": 0.9, "v_max": 0.9995, "skip": ["a"]}
+    case = tiny_case(tmp_path, SINGLE_PHASE, "b.1", feeder=feeder, limits=limits)
+    horizon = horizon_of(case, weights)
+    method = Relaxed(horizon.problem)
+    plan = method.plan(horizon)
+
+    fuller = method.plan(replace(horizon, soc=horizon.soc + 0.002))
+    saved_per_kwh = (plan.objective - fuller.objective) / (0.002 * 30)
+    assert plan.energy_prices[0, 0] == pytest.approx(saved_per_kwh, rel=0.02)
+    if "peak" in weights:
+        assert plan.peak_shares.sum() == pytest.approx(1, abs=1e-3)
+
+    # A decoupled step's prices hold at its battery power, so the battery is taken out.
+    horizon = replace(horizon, in_service=np.array([False, True]))
+    highest = abs(method.plan(horizon).voltages[:, 1]).max() - 0.002
+    tight, tighter = (
+        method.plan(replace(horizon, upper=np.array([highest - step]))) for step in (0, 2e-5)
+    )
+    slope = (tighter.objective - tight.objective) / 2e-5
+    assert tight.limit_prices.sum() == pytest.approx(slope, rel=0.05)
+
+
+def test_one_compiled_problem_serves_changing_data(tmp_path):
+    first = horizon_of(tiny_case(tmp_path, SINGLE_PHASE, "b.1", feeder=CONSTANT_POWER))
+    weights = {"cost": 1, "soc_target": 0.05}
+    first = replace(first, problem=replace(first.problem, weights=weights))
+    conditions = replace(first.conditions, load=0.6 * first.conditions.load)
+    conditions = replace(conditions, series={"price": np.array([900.0, 30, 400])})
+    second = replace(first, conditions=conditions, soc=np.array([0.8]), start_hours=0.25)
+    method = Relaxed(first.problem)
+    method.plan(first)
+    again, best = method.plan(second), Reduced(second.problem).plan(second)
+    assert 0 <= best.objective - again.figures["relaxation_objective"] < 1e-3 * abs(best.objective)
+    assert again.objective == pytest.approx(best.objective, rel=1e-5)
+
+
+def test_a_passed_deadline_is_a_failure_that_the_next_step_survives(tmp_path):
+    horizon = horizon_of(load_case(load_scenario("ieee13")), steps=10)
+    method = Relaxed(horizon.problem)
+    with pytest.raises(SolverFailure, match="out of time"):
+        method.plan(replace(horizon, deadline=time.monotonic()))
+    assert method.plan(horizon).converged
+
+
+def test_a_load_that_the_feeder_cannot_carry_is_a_failure(tmp_path):
+    horizon = horizon_of(tiny_case(tmp_path, SINGLE_PHASE, "b.1", feeder=CONSTANT_POWER))
+    overload = replace(horizon.conditions, load=60 * horizon.conditions.load)
+    with pytest.raises(SolverFailure):
+        planned(replace(horizon, conditions=overload))
+
+
+def test_a_mesh_is_refused_with_the_branch_named(tmp_path):
+    loop = "new line.bc bus1=b bus2=c\nnew line.ca bus1=c bus2=a"
+    with pytest.raises(InputError, match=r'line\.\w\w closes a loop. Use method "reduced"'):
+        planned(horizon_of(tiny_case(tmp_path, HEAD + loop, "c")))
+
+
+def test_too_large_a_problem_is_refused_with_a_horizon_that_fits():
+    case = load_case(load_scenario("ieee123", {"controller.horizon": "10h"}))
+    with pytest.raises(InputError, match=r"controller.horizon of at most 2\d\d steps"):
+        planned(horizon_of(case, steps=600))
+
+
+@pytest.mark.parametrize("weights", [{"losses": 1}, {"cost": 1, "soc_target": 0.05, "peak": 0.01}])
+def test_gurobi_agrees_with_clarabel(weights, tmp_path):
+    pytest.importorskip("gurobipy")
+    case = tiny_case(tmp_path, SINGLE_PHASE, "b.1", feeder=CONSTANT_POWER)
+    gurobi, clarabel = (
+        planned(horizon_of(case, weights, solver=s)) for s in ("gurobi", "clarabel")
+    )
+    assert gurobi.figures["socp_converged"] == 1
+    value = clarabel.figures["relaxation_objective"]
+    assert gurobi.figures["relaxation_objective"] == pytest.approx(value, rel=1e-4)
+    assert gurobi.objective == pytest.approx(clarabel.objective, rel=1e-4)
+    assert gurobi.energy_prices == pytest.approx(clarabel.energy_prices, rel=0.02)
+
+
+def test_too_small_a_gurobi_licence_ends_the_run(tmp_path):
+    gurobipy = pytest.importorskip("gurobipy")
+    with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
+        model.addMVar(3000)
+        try:
+            model.optimize()
+            pytest.skip("a full Gurobi licence is installed")
+        except gurobipy.GurobiError:
+            pass
+    overrides = ["controller.method=relaxed", "controller.solver=gurobi", "controller.horizon=2min"]
+    with pytest.raises(InputError, match=r'licence is too small.*solver = "clarabel"'):
+        cosim.dispatch_once("ieee13", out=tmp_path / "run", overrides=overrides, report=False)
+
+
+def test_without_gurobi_the_message_has_the_install_line(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gurobipy", None)
+    with pytest.raises(InputError, match=r"feeder-cosim\[gurobi\]"):
+        program.Program("gurobi")
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "optimum"),
+    [
+        ("ieee13", "30min", 32.7602),
+        ("ieee123_high_load", "4min", None),
+        ("ieee123_low_load", "4min", None),
+    ],
+)
+def test_the_reference_scenarios_pass_an_independent_replay(name, horizon, optimum, tmp_path):
+    path = shared(f"scenarios/{name}.toml")
+    overrides = {"controller.method": "relaxed", "controller.horizon": horizon}
+    run = cosim.dispatch_once(path, out=tmp_path / "run", overrides=overrides, report=False)
+    assert set(run.steps["status"]) == {"optimal"}
+    assert run.steps["violation_pu"].max() < 1e-5
+    assert run.steps["socp_converged"].all()
+    if optimum:
+        assert optimum - 1e-3 < run.steps["objective"][0] < 1.02 * optimum
+    command = [sys.executable, shared("tools/replay.py"), path, run.path]
+    replay = subprocess.run(command, capture_output=True, text=True)
+    assert replay.returncode == 0, replay.stdout + replay.stderr
