@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
 from cosim.dispatch.bound import inverters
 from cosim.dispatch.bound.network import Expansion, Network
 from cosim.dispatch.bound.saddle import TooDense
@@ -17,6 +17,10 @@ from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Horizon, Method, Plan, Pr
 from cosim.network.feeder import BASE_KVA
 from cosim.network.powerflow import NotConverged
 from cosim.signals import Conditions
+
+_HEAD = {"head_p_kw": 1, "head_q_kvar": 1j}
+_TRACKING_PASSES = 2
+_RIGID = 100  # units of price per rating: devices with room to move then settle at once
 
 
 class LowerBound:
@@ -66,29 +70,52 @@ class LowerBound:
             return None
         if any(term.shape != "sum" and term.weight.min() < 0 for term in horizon.terms):
             return None  # a concave term lies below its tangents
-        linear = tangents(self._evaluator, horizon, plan)
-        try:
-            expansion = self._network.expand(horizon, plan, linear)
-        except NotConverged:
-            return None
-        offer = inverters.offer(self._layout, horizon, plan, linear)
+        tracked = [
+            t.quantity for t in horizon.terms if t.quantity in _HEAD and t.shape == "squares"
+        ]
+        for remaining in range(_TRACKING_PASSES if tracked else 0, -1, -1):
+            linear = tangents(self._evaluator, horizon, plan)
+            try:
+                expansion = self._network.expand(horizon, plan, linear)
+            except NotConverged:
+                return None
+            offer = inverters.offer(self._layout, horizon, plan, linear)
+            if remaining:
+                miss = self._common_miss(expansion, offer)
+                prices = {
+                    name: linear.tracking[name] - (miss / _HEAD[name]).real for name in tracked
+                }
+                plan = replace(plan, tracking_prices=prices)
         rest = linear.constant + offer.constant
         attempt = partial(self._attempt, self._network, expansion, offer)
-        values = best_values(
-            attempt, _first_weight(expansion), plan.objective, rest, horizon.deadline
-        )
+        first = _first_weight(expansion)
+        values = best_values(attempt, first, plan.objective, rest, horizon.deadline)
         if values is None:
             return None
         bound = rest + float(values.sum())
         return max(bound, 0.0) if _never_negative(horizon) else bound
 
+    def _common_miss(self, e: Expansion, offer: inverters.Offer) -> Complexes:
+        """Per step, what the sites' prices lack for the devices to be content with the plan.
+
+        A tracking term is so steep that a plan all but optimal has quite the wrong slope, and that
+        error is nearly the same at every site.
+        """
+        prices = e.price.conj() * e.unit[:, None] / BASE_KVA
+        stiffness = _RIGID * e.unit[:, None] / BASE_KVA**2 / (e.rating + 1e-12)
+        miss = (inverters.settle(self._layout, offer, prices, stiffness)[0] - prices)[:, :, None]
+        parts = miss.view(float)
+        mean = (parts * np.abs(parts)).sum(axis=1) / (np.abs(parts).sum(axis=1) + 1e-300)
+        return mean.view(complex)[:, 0]
+
     def _attempt(
         self, network: Network, e: Expansion, offer: inverters.Offer, settings: Floats
     ) -> Trial:
         """Each step's value under the search's settings, scaled to the network's typical sizes."""
-        weight, radius = settings.T
+        weight, radius, firmness = settings.T
         loss, drop = network.loss * e.loading, network.drop * e.loading
-        firmness = (0.03 + 0.15 * e.highest_price + 0.15 * np.minimum(weight, 1)) * loss / drop**2
+        room = loss / drop**2  # the bend per unit of load that the losses can bear
+        firmness = firmness * room * (0.03 + 0.15 * (e.highest_price + np.minimum(weight, 1)))
         weights = (weight * loss)[:, None] / (e.rating + 1e-12)
 
         per_kw = e.unit[:, None] / BASE_KVA

@@ -24,6 +24,7 @@ from cosim.simd import (
     largest,
     maximum,
     minimum,
+    routine,
     splat,
     sqrt,
 )
@@ -122,7 +123,7 @@ def settle(
     return simd.unpack(packed, len(prices)).view(complex), least.ravel()[: len(prices)]
 
 
-@kernel
+@routine
 def _in_range(data: Lanes, at: int, ratio: float, p: Vector) -> tuple[Vector, Vector]:
     """The nearest real power that the unit can give, and the most reactive power beside it."""
     p = minimum(maximum(p, data[at + _P_MIN]), data[at + _P_MAX])
@@ -130,7 +131,7 @@ def _in_range(data: Lanes, at: int, ratio: float, p: Vector) -> tuple[Vector, Ve
     return p, room if ratio < 0 else minimum(room, ratio * absolute(p))
 
 
-@kernel
+@routine
 def _answer(
     units: Layout, unit: int, data: Lanes, work: Lanes, extra: Vector, exact: bool
 ) -> tuple[Vector, Vector]:
@@ -162,7 +163,7 @@ def _answer(
     return p, if_greater(b, 0.0, room, -room)
 
 
-@kernel
+@routine
 def _net(
     units: Layout, device: int, data: Lanes, work: Lanes, extra: Vector, exact: bool
 ) -> Vector:
@@ -172,7 +173,7 @@ def _net(
     return net
 
 
-@kernel
+@routine
 def _net_price(
     units: Layout, device: int, data: Lanes, costs: Lanes, work: Lanes, exact: bool
 ) -> Vector:
@@ -194,7 +195,7 @@ def _net_price(
     return low
 
 
-@kernel
+@routine
 def _gather(units: Layout, unit: int, prices: Lanes, stiffness: Lanes, work: Lanes) -> None:
     first, stop = units.first_terminal[unit], units.first_terminal[unit + 1]
     p, q, rise = splat(0.0), splat(0.0), splat(0.0)

@@ -21,11 +21,11 @@ from cosim.simd import (
     absolute,
     exp,
     if_greater,
-    kernel,
     largest,
     log,
     maximum,
     minimum,
+    routine,
     splat,
     sqrt,
 )
@@ -57,8 +57,10 @@ def law_pieces(ports: LoadPorts) -> Pieces:
     # A cut is concave in the share that a cut-off leaves, so the shares 0 and 1 cover all others:
     # the last piece draws nothing.
     faded = np.where(ports.cutoff > 0, ports.cutoff + _CUTOFF_WIDTH, 0)
-    low = np.column_stack([np.zeros(count), ports.edges, ports.edges[:, 0]])
-    high = np.column_stack([ports.edges, np.full(count, np.inf), faded])
+    # An edge belongs to the region below it, also where a limit meets it but for rounding.
+    edges = ports.edges * (1 + 1e-13)
+    low = np.column_stack([np.zeros(count), edges, edges[:, 0]])
+    high = np.column_stack([edges, np.full(count, np.inf), faded])
     for region in range(3):
         same = (terms[:, region] == terms[:, region + 1]).all(axis=1)
         low[same, region + 1] = high[same, region] = low[same, region]
@@ -69,7 +71,7 @@ def law_pieces(ports: LoadPorts) -> Pieces:
     return Pieces(starts, ranges, terms[used], np.array(ports.exponents[port], float))
 
 
-@kernel
+@routine
 def _power_law(
     factor: Vector, exponent: float, m: Vector, low: Vector, high: Vector
 ) -> tuple[Vector, ...]:
@@ -81,7 +83,7 @@ def _power_law(
     return value, exponent * value / m, abs(exponent) / 2 * current_slope, current_slope
 
 
-@kernel
+@routine
 def _slack(work: Lanes, count: int, bend: Vector) -> tuple[Vector, Vector]:
     """How far the stored quadratics fall below zero once `bend` (m - m0)^2 is added, and how far
     from m0 that happens."""
@@ -89,14 +91,15 @@ def _slack(work: Lanes, count: int, bend: Vector) -> tuple[Vector, Vector]:
     for at in range(0, PIECE_PLACES * count, PIECE_PLACES):
         distance, span = work[at + 3], work[at + 4]
         slope, curvature = work[at + 1] + 2 * bend * distance, bend - work[at + 2]
-        t = minimum(maximum(-slope / (2 * curvature + 1e-300), 0.0), span)
+        t = minimum(maximum(-slope / maximum(2 * curvature, 1e-100), 0.0), span)
+        t = if_greater(t * (slope + t * curvature), span * (slope + span * curvature), span, t)
         lowest = work[at] + bend * distance * distance + t * (slope + t * curvature)
         depth = if_greater(0.0, span, 0.0, -lowest)
         slack, where = maximum(slack, depth), if_greater(depth, slack, distance + t, where)
     return slack, where
 
 
-@kernel
+@routine
 def cut(
     pieces: Pieces,
     port: int,
@@ -112,7 +115,7 @@ def cut(
 ) -> tuple[Vector, Vector]:
     """The bend and the slack of one port."""
     m0, floor, ceiling = voltage
-    count, needed = 0, splat(0.0)
+    count, needed = 0, splat(0.0)  # the bend that the piece around m0 needs
     for piece in range(pieces.starts[port], pieces.starts[port + 1]):
         low = maximum(floor, pieces.ranges[piece, 0])
         high = minimum(ceiling, pieces.ranges[piece, 1])
@@ -147,7 +150,7 @@ def cut(
         work[at] = value - weight * current * current
         work[at + 1] = outward - 2 * weight * current * secant
         work[at + 2], work[at + 3], work[at + 4] = concavity, absolute(m - m0), high - low
-        needed = maximum(needed, if_greater(low, high, 0.0, concavity))
+        needed = maximum(needed, if_greater(absolute(m - m0), 0.0, 0.0, concavity))
         count += 1
 
     # More bend pays while the slack arises beyond the radius. Bisect its logarithm.

@@ -195,6 +195,6 @@ class Network:
 
         planned = (price * e.voltage * e.current.conj()).real
         value = e.constant - (planned + np.abs(miss) ** 2 / weight).sum(axis=1)
-        costs = np.column_stack([unused, slack.ravel()[:steps]])
+        costs = np.column_stack([unused, slack.ravel()[:steps], np.zeros(steps)])
         value += self._saddle.minimum(e.coefficients, rhs)[:steps] - costs.sum(axis=1)
         return Trial(value, costs)

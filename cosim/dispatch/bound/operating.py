@@ -14,7 +14,7 @@ from cosim.arrays import Complexes, Floats, Ints
 from cosim.dispatch.bound.ports import Pair, Point, Ports
 from cosim.network.feeder import Feeder
 from cosim.network.loads import draw, law_table
-from cosim.simd import Lanes, Vector, absolute, kernel, lanes, maximum, splat, sqrt
+from cosim.simd import Lanes, Vector, absolute, kernel, lanes, maximum, routine, splat, sqrt
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a node's current, against the sizes of its terms
 
@@ -69,7 +69,7 @@ def examine(
     return point, rhs, simd.unpack(totals, len(multipliers)).T
 
 
-@kernel
+@routine
 def _across(ports: Ports, port: int, x: Lanes) -> Pair:
     real, imag = splat(0.0), splat(0.0)
     for side in range(2):
@@ -79,7 +79,7 @@ def _across(ports: Ports, port: int, x: Lanes) -> Pair:
     return real, imag
 
 
-@kernel
+@routine
 def _branches(network: Equations, v: Lanes, w: Lanes, gradient: Lanes, h: Lanes) -> Vector:
     """Set h to (gradient - Y* w, Y v - sources); return the sum of |w| |Y| |v|, or a bit more."""
     for node in range(len(network.sources)):

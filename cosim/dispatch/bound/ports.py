@@ -20,6 +20,7 @@ from cosim.simd import (
     lanes,
     maximum,
     minimum,
+    routine,
     splat,
     sqrt,
 )
@@ -48,7 +49,7 @@ class Point(NamedTuple):
     ranges: Floats  # (ports, 2), not packed: the limits on |u|, or 0 and inf
 
 
-@kernel
+@routine
 def _stamp(
     ports: Ports,
     port: int,

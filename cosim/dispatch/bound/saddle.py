@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 
 from cosim import simd
 from cosim.arrays import Complexes, Floats, Ints
-from cosim.simd import Lanes, Vector, absolute, if_greater, kernel, lanes, splat
+from cosim.simd import Lanes, Vector, absolute, if_greater, kernel, lanes, routine, splat
 
 MOST_UPDATES = 5_000_000  # beyond this a mesh fills in too much to be worth a bound
 # Each pivot is lowered by this share of the sizes that were summed into it. That outweighs the
@@ -143,12 +143,12 @@ def _fill(size: int, rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
     return np.array(starts, np.int64), np.array(filled, np.int64)
 
 
-@kernel
+@routine
 def _squared(x: Lanes, at: int) -> Vector:
     return x[at] * x[at] + x[at + 1] * x[at + 1]
 
 
-@kernel
+@routine
 def _times_inverse(x: Lanes, at: int, inverse: tuple[Vector, ...]) -> tuple[Vector, ...]:
     """A row of two complex numbers, times the Hermitian [[a, conj(c)], [c, b]]."""
     a, b, c_real, c_imag = inverse
@@ -160,7 +160,7 @@ def _times_inverse(x: Lanes, at: int, inverse: tuple[Vector, ...]) -> tuple[Vect
     )
 
 
-@kernel
+@routine
 def _subtract(into: Lanes, place: int, row: tuple[Vector, ...], x: Lanes, at: int) -> None:
     """Take `row` times the adjoint of the block at `at` from the row at `place`."""
     r0, i0, r1, i1 = row
@@ -172,7 +172,7 @@ def _subtract(into: Lanes, place: int, row: tuple[Vector, ...], x: Lanes, at: in
         at += 4
 
 
-@kernel
+@routine
 def _assemble(schedule: _Schedule, coefficients: Lanes, k: Lanes, sizes: Lanes) -> None:
     for place in range(_BLOCK * len(schedule.rows)):
         k[place] = 0.0

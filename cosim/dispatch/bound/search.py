@@ -2,7 +2,8 @@
 
 Two settings buy convexity at a cost to the bound. `weight` presses on the sites' current limits,
 and costs what the inverters leave unused. `radius` lets the load cuts pay for nearby kinks in
-slack instead of bend. Every trial that proves convexity is a valid bound, so the best one counts.
+slack instead of bend. `firmness` ties the loads' currents to their voltages; it is all but free,
+and too much fails like too little. Every trial that proves convexity is valid: the best counts.
 """
 
 import time
@@ -13,17 +14,28 @@ import numpy as np
 
 from cosim.arrays import Floats
 
-# (weight, radius), tried in turn until one proves convexity
-_LADDER = np.array([(1e-6, 0.002), (1e-3, 0.03), (0.03, 0.1), (0.3, 0.2), (1.2, 0.3), (5, 1)])
-_FIRST_CUTS = np.array([0.1, 0.4])  # the factors by which the settings are first lowered
-_MOST_TRIALS = 12
+# Weight, radius and firmness, tried in turn until they prove convexity.
+_LADDER = np.array(
+    [
+        (1e-6, 0.002, 1),
+        (1e-3, 0.03, 1),
+        (1e-3, 0.1, 0.2),
+        (0.03, 0.2, 1),
+        (0.3, 0.2, 1),
+        (0.3, 0.3, 0.2),
+        (1.2, 0.3, 1),
+        (5, 1, 1),
+    ]
+)
+_FIRST_CUTS = np.array([0.1, 0.4, 1])  # the factors by which the settings are then lowered
+_MOST_TRIALS = 14
 _WORTH_SHARE = 0.1  # of the gap: a trial that cannot gain this much is not made
 _WORTH_RELATIVE = 2e-4  # of the objective, likewise
 
 
 class Trial(NamedTuple):
     value: Floats  # per step; -inf where convexity is not proved
-    costs: Floats  # (steps, 2) what each setting took from the value
+    costs: Floats  # (steps, 3) what each setting took from the value
 
 
 def best_values(
@@ -54,7 +66,7 @@ def best_values(
         worth = max(_WORTH_SHARE * gap, _WORTH_RELATIVE * abs(objective))
         if not unproved.any() and gains.max(axis=1).sum() < worth:
             break
-        lowered = np.eye(2, dtype=bool)[gains.argmax(axis=1)] & ~unproved[:, None]
+        lowered = np.eye(3, dtype=bool)[gains.argmax(axis=1)] & ~unproved[:, None]
         tried = np.where(lowered, np.maximum(settings * cuts, floor), settings)
         tried[unproved] = _LADDER[rung[unproved]]
         trial = attempt(tried)

@@ -1,5 +1,6 @@
 """Linear under-estimators of the objective's terms and of the limits, touching at the plan."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,7 @@ class Tangents:
     net: Floats  # (steps, 1)
     throughput: Floats  # (steps, 1)
     energy: tuple[Term, ...]
+    tracking: Mapping[str, Floats]  # (steps,) the slope of each quantity's squares
 
 
 def tangents(evaluator: Evaluator, horizon: Horizon, plan: Plan) -> Tangents:
@@ -40,7 +42,7 @@ def tangents(evaluator: Evaluator, horizon: Horizon, plan: Plan) -> Tangents:
         if term.quantity == "energy_kwh":
             continue
         x = evaluator.quantity(term.quantity, horizon, plan.p_kw, plan.voltages)
-        value, slope = _tangent(term, x, plan.peak_shares)
+        value, slope = _tangent(term, x, plan)
         constant += value
         slopes.append((term, slope))
         if term.quantity in NETWORK_QUANTITIES:
@@ -64,19 +66,27 @@ def tangents(evaluator: Evaluator, horizon: Horizon, plan: Plan) -> Tangents:
         constant += float((per_square * (size**2 - np.where(usable, limit, 0) ** 2)).sum())
     gradient = evaluator.voltage_gradient(slopes, prices, plan.voltages)
     energy = tuple(term for term in horizon.terms if term.quantity == "energy_kwh")
-    return Tangents(constant, network, rows, gradient, net, throughput, energy)
+    tracking = {
+        str(term.quantity): slope.sum(1) for term, slope in slopes if term.shape == "squares"
+    }
+    return Tangents(constant, network, rows, gradient, net, throughput, energy, tracking)
 
 
-def _tangent(term: Term, x: Floats, peak_shares: Floats | None) -> tuple[float, Floats]:
+def _tangent(term: Term, x: Floats, plan: Plan) -> tuple[float, Floats]:
     """The value at x and the slope of an affine function that is nowhere above the term."""
     weight = term.weight[:, None]
     if term.shape == "sum":
         return term.value(x), weight
     if term.shape == "squares":
-        return term.value(x), 2 * weight * (x - term.target)
+        touch = x
+        if term.quantity in plan.tracking_prices:  # steadier than the slope at x
+            wanted = plan.tracking_prices[term.quantity][:, None]
+            touch = term.target + np.divide(wanted, 2 * weight, out=0 * x, where=weight > 0)
+        slope = term.slope(touch)
+        return term.value(touch) + float((slope * (x - touch)).sum()), slope
     # A maximum is at least any weighted mean; the peak so far takes the weight that is left.
     floor = float(term.target.max())
-    shares = np.zeros(len(x)) if peak_shares is None else np.maximum(peak_shares, 0)
+    shares = np.zeros(len(x)) if plan.peak_shares is None else np.maximum(plan.peak_shares, 0)
     if not shares.any() and x.max() > floor:
         shares[x.argmax()] = 1
     if shares.sum() > 1 or floor == -np.inf:
