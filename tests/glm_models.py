@@ -18,7 +18,7 @@ clock {
 module powerflow;
 object meter { name grid; bustype SWING; phases ABCN; nominal_voltage 7200; }
 object line_configuration { name wire; z11 0.5+1j; z22 0.5+1j; z33 0.5+1j; }
-object overhead_line { name spur; from grid; to farm; phases ABCN; length 15840; configuration wire; }
+object overhead_line { name l1; from grid; to farm; phases ABCN; length 15840; configuration wire; }
 object load { name farm; phases ABCN; nominal_voltage 7200; constant_power_A 300000+90000j; }
 """
 # The pump draws 100 kW in the first minute of an hour, 200 kW in the second, and so on.

@@ -104,8 +104,9 @@ class ConvertedEngine:
 
     def _completed(self, voltages: Complexes) -> Complexes:
         """Add star points, and shift each ungrounded part until no current leaves it by ground."""
-        shifts = np.zeros((len(self._grid.floating), len(voltages)))
-        for shift, nodes in zip(shifts, self._grid.floating, strict=True):
+        parts = [nodes for nodes in self._grid.floating if nodes]
+        shifts = np.zeros((len(parts), len(voltages)))
+        for shift, nodes in zip(shifts, parts, strict=True):
             shift[nodes] = 1 / self._feeder.base_kv[nodes]
         for star in reversed(self._grid.stars):
             voltages[star.node] = voltages[star.others] @ star.weights
@@ -167,12 +168,14 @@ def _convert(case: Case, feeder: Feeder) -> tuple[Conversion, PortLoads]:
 
 
 def _notes(grid: Conversion) -> list[str]:
+    notes = [f"GridLAB-D solves with NR, because {grid.needs['NR']}."] if "NR" in grid.needs else []
     if not grid.floating:
-        return []
-    buses = [grid.feeder.nodes[part[0]].rpartition(".")[0] for part in grid.floating]
+        return notes
+    buses = [grid.feeder.nodes[part[0]].rpartition(".")[0] for part in grid.floating if part]
     return [
+        *notes,
         f"GridLAB-D gives no neutral shift behind the delta windings at {listing(buses)}. There it"
-        " solves line-to-line voltages, and those to ground follow from the shunts' balance."
+        " solves line-to-line voltages, and those to ground follow from the shunts' balance.",
     ]
 
 

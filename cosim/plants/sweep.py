@@ -23,7 +23,14 @@ class SweepEngine:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self._unsettled.warnings
+        return (*self._standing_still(), *self._unsettled.warnings)
+
+    def _standing_still(self) -> list[str]:
+        case = self._case
+        timed = any(load.follows == "measured" for load in case.feeder.loads)
+        if case.opendss or not (timed or case.scenario.feeder.controls == "active"):
+            return []
+        return ["The sweep holds a .glm's houses, schedules and controls as in its snapshot."]
 
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
         feeder = self._sweep.feeder

@@ -39,6 +39,8 @@ class Audit:
             self._fail(f"setpoints.csv has {len(run.setpoints):,} rows, not {len(wanted):,}")
         if len(run.steps) != run.summary["steps"]:
             self._fail(f"steps.csv has {len(run.steps):,} rows, not {run.summary['steps']:,}")
+        if not self._outside and run.steps["losses_kw"].isna().any():
+            self._fail("steps.csv has a row without losses")
 
     def commanded(self, row: int, step: int) -> Setpoints:
         return Setpoints(step, *np.nan_to_num(self._table[row, :, :2].T, posinf=0, neginf=0))

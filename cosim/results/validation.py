@@ -41,7 +41,7 @@ def replay(run: Run, case: Case, engine: str) -> dict[str, Any]:
             worst.append((errors.max(), errors.argmax()))
             squares, counts = squares + (errors[known] ** 2).sum(), counts + known.sum()
             mispredicted.append(np.fmax.reduce(abs(after.node_pu - predicted)))
-            figures.append(rows._feeder_figures(after))
+            figures.append(rows.feeder_figures(after))
         notes = plant.warnings
     if not counts:
         raise InputError(f"{run.path}: its plant reported no voltages to compare with.")

@@ -58,7 +58,7 @@ def test_switches_fuses_and_capacitors_open_and_close(solver):
 def test_fbs_refuses_to_close_a_loop(tmp_path):
     tie = "object switch { name tie; from grid; to farm; phases ABCN; status OPEN; }"
     case = case_of(write(tmp_path, SPUR + tie, "tie.glm"))
-    with closing(Plant(case)) as plant, pytest.raises(InputError, match='plant.solver = "NR"'):
+    with closing(Plant(case)) as plant, pytest.raises(InputError, match='solver = "NR"'):
         plant.switch("tie", True)
 
 
@@ -127,3 +127,40 @@ def test_players_drive_a_load_and_the_swing_voltage(tmp_path):
     assert [f.head_p_kw - f.losses_kw for f, _ in steps] == pytest.approx([301, 301, 350], abs=1e-3)
     with closing(open_engine(case_of(model))) as engine:
         assert "players follow time.start (2026-06-21)" in engine.warnings[0]
+
+
+def test_the_sweep_engine_says_that_it_runs_no_schedule(tmp_path):
+    case = case_of(write(tmp_path, SPUR + SCHEDULE, "m.glm"), {"plant.engine": "sweep"})
+    assert "as in its snapshot" in open_engine(case).warnings[0]
+
+
+@pytest.mark.parametrize("solver", ["FBS", "NR"])
+def test_the_models_own_generator_and_appliances_are_measured(solver, tmp_path):
+    more = """
+    module generators;
+    object meter { name plant; parent farm; phases ABCN; nominal_voltage 7200; }
+    object inverter {
+      parent plant; phases ABCN; inverter_type FOUR_QUADRANT; generator_status ONLINE;
+      four_quadrant_control_mode CONSTANT_PF; power_factor 1; inverter_efficiency 0.95;
+      rated_power 50000;
+      object solar {
+        panel_type SINGLE_CRYSTAL_SILICON; efficiency 0.2; area 2000; Insolation 90;
+        orientation DEFAULT; SOLAR_TILT_MODEL PLAYERVALUE;
+      };
+    }
+    object house {
+      parent home; floor_area 1500;
+      object ZIPload {
+        base_power ramp*2; power_fraction 0.2; current_fraction 0.4; impedance_fraction 0.4;
+        power_pf 0.9; current_pf 0.9; impedance_pf 0.9;
+      };
+    }
+    """
+    model = write(tmp_path, SPUR + SCHEDULE + HOUSE + more, "m.glm")
+    case = case_of(model, START | {"plant.solver": solver, "battery": batteries("home.1", "farm")})
+    rng = np.random.default_rng(5)
+    with closing(open_engine(case)) as engine:
+        flows = [assert_follows(case, engine, rng) for _ in range(3)]
+    ports, names = case.feeder.load_ports, [load.name for load in case.feeder.loads]
+    at = names.index("measured.farm_3_p")
+    assert flows[-1].load[at] * ports.polynomial[ports.load == at][0, 0, 0].real < -0.005

@@ -18,6 +18,7 @@ BASE_VA = BASE_KVA * 1e3
 # these angles, in degrees.
 PORT_ANGLES = {"AN": 0, "BN": -120, "CN": 120, "AB": 30, "BC": -90, "CA": 150}
 TRIPLEX_PORTS = ("1", "2", "12")
+SHUNTS = "cosim_shunts"  # the group of load objects that stand for capacitors, reactors and cores
 
 _ROUNDING = 1e-12
 
@@ -60,7 +61,8 @@ class Layout:
         """Per unit, from the values of `probes`; zero at nodes that GridLAB-D does not hold."""
         voltages = np.zeros(len(self.names), complex)
         voltages[list(self.places)] = probed
-        return voltages / self.volts
+        voltages /= self.volts
+        return voltages
 
 
 class PortLoads:
@@ -106,7 +108,7 @@ class PortLoads:
             for bus, port in [self._slots[slot]]
         ]
 
-    def glm(self, law: Complexes | None = None) -> str:
+    def glm(self, law: Complexes | None = None, **properties: object) -> str:
         """The load objects, drawing `law` or nothing."""
         lines: dict[str, list[str]] = {}
         for item, name, value in self.assignments(law) if law is not None else ():
@@ -119,6 +121,7 @@ class PortLoads:
                 parent=f'"{bus.item}"' if " " in bus.item else bus.item,
                 phases=bus.phases.replace("D", ""),
                 nominal_voltage=bus.nominal_volts,
+                **properties,
             )
             for bus in dict.fromkeys(bus for bus, _ in self._slots)
         )
@@ -152,6 +155,6 @@ def glm_object(kind: str, name: str, *lines: str, **properties: object) -> str:
     return f"object {kind} {{\n" + "".join(f"  {line};\n" for line in body) + "}\n"
 
 
-def constant_power(power: Complexes) -> Complexes:
+def constant_power(power: Complexes | Floats) -> Complexes:
     """The laws of ports that draw this power at every voltage."""
-    return np.outer(power, [1, 0, 0])
+    return np.outer(power, [1, 0, 0]).astype(complex)

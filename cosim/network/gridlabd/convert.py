@@ -8,7 +8,7 @@ import numpy as np
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.errors import InputError
 from cosim.network.feeder import BASE_KVA, GROUND, Branch, Feeder, Source
-from cosim.network.gridlabd.buses import BASE_VA, Bus, Layout, PortLoads
+from cosim.network.gridlabd.buses import BASE_VA, SHUNTS, Bus, Layout, PortLoads
 from cosim.network.gridlabd.fitting import Fit, NoEquivalent, fit
 from cosim.network.gridlabd.neutrals import fold_stars, summed
 from cosim.network.gridlabd.session import PHASES
@@ -48,7 +48,7 @@ class Conversion:
         self._feeds: Counter[str] = Counter()
         self._shunts: list[Branch] = []
         self._problems: list[str] = []
-        self._needs: dict[str, str] = {}  # a solver, and why no other will do
+        self.needs: dict[str, str] = {}  # a solver, and why no other will do
 
         self._walk(branches)
         self.solver = self._choose(solver)
@@ -60,7 +60,7 @@ class Conversion:
                 _HEADER.format(solver=self.solver, frequency=feeder.frequency_hz),
                 *self._writer.nodes,
                 *self._writer.links,
-                PortLoads(self.layout, shunts, "shunt").glm(law),
+                PortLoads(self.layout, shunts, "shunt").glm(law, groupid=SHUNTS),
             ]
         )
 
@@ -174,7 +174,7 @@ class Conversion:
         y = summed(branches, [*near, *far]) * BASE_VA / np.outer(volts, volts)
         found = fit(y, phases, transforms, abs(volts[0] / volts[-1]))
         if found.connection == "OPEN_DELTA_ABBC":
-            self._needs["FBS"] = f"NR has no open-delta regulator for {_titles(branches)}"
+            self.needs["FBS"] = f"NR has no open-delta regulator for {_titles(branches)}"
 
         bus = self._bus_of[near[0]]
         written = self._primary.get(bus, "".join(phases)) + ("S" if bus in self._primary else "N")
@@ -184,7 +184,7 @@ class Conversion:
 
         charging = np.zeros_like(found.ohms)
         if not transforms and bus not in self._primary:
-            charging = 1j * (found.near_shunt + found.far_shunt).imag
+            charging.imag = (found.near_shunt + found.far_shunt).imag
         half = charging / 2
         for nodes, siemens in ((near, found.near_shunt), (far, found.far_shunt)):
             base = np.outer(self._volts[nodes], self._volts[nodes]) / BASE_VA
@@ -225,9 +225,10 @@ class Conversion:
         if found.phases[0].isdigit():
             self._primary[bus] = near.phases[0]
 
-        part = None
+        part: list[int] | None = None
         if found.floats:
-            self.floating.append(part := [])
+            part = []
+            self.floating.append(part)
         elif near_nodes and found.connection == "WYE_WYE":
             part = self._part.get(near_nodes[0])
         if part is not None:
@@ -241,12 +242,12 @@ class Conversion:
 
     def _choose(self, solver: str | None) -> str:
         if looped := [bus for bus, count in self._feeds.items() if count > 1]:
-            self._needs["NR"] = f"FBS needs a radial feeder, and bus {looped[0]} has two supplies"
-        for needed, reason in self._needs.items():
-            if (solver or next(iter(self._needs))) != needed:
-                mend = f'Set plant.solver = "{needed}"' if len(self._needs) == 1 else "Use OpenDSS"
+            self.needs["NR"] = f"FBS needs a radial feeder, and bus {looped[0]} has two supplies"
+        for needed, reason in self.needs.items():
+            if (solver or next(iter(self.needs))) != needed:
+                mend = f'Set plant.solver = "{needed}"' if len(self.needs) == 1 else "Use OpenDSS"
                 raise InputError(f"{self.feeder.name}: in GridLAB-D, {reason}. {mend}.")
-        return solver or next(iter(self._needs), "FBS")
+        return solver or next(iter(self.needs), "FBS")
 
     def _layout(self) -> Layout:
         buses, volts = [], self._volts.copy()

@@ -7,7 +7,14 @@ from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.network.feeder import GROUND, Load, LoadPorts
-from cosim.network.gridlabd.buses import BASE_VA, PORT_ANGLES, TRIPLEX_PORTS, Bus, constant_power
+from cosim.network.gridlabd.buses import (
+    BASE_VA,
+    PORT_ANGLES,
+    SHUNTS,
+    TRIPLEX_PORTS,
+    Bus,
+    constant_power,
+)
 from cosim.network.gridlabd.grid import Grid, ordinal
 from cosim.network.gridlabd.session import PHASES, Property, number
 from cosim.network.gridlabd.snapshot import Item
@@ -45,7 +52,9 @@ class Demand:
                 owner += [len(self.loads)] * len(found)
                 ports += [port for port, _ in found]
                 laws += [law for _, law in found]
-                self.loads += [Load(f"load.{grid.name(name)}")] if found else []
+                if found:
+                    shunt = item.get("groupid") == SHUNTS
+                    self.loads.append(Load(f"load.{grid.name(name)}", "fixed" if shunt else "load"))
         self.owner = np.array(owner, np.int64)
         self.ports = np.array(ports, np.int64).reshape(-1, 2)
         self.law = np.array(laws, complex).reshape(-1, 3)
@@ -54,7 +63,10 @@ class Demand:
     def law_under(self, load_model: str) -> Complexes:
         if load_model == "native":
             return self.law
-        return constant_power(drawn_power(self.law, self.nominal))
+        shunts = np.array([load.follows == "fixed" for load in self.loads], bool)[self.owner]
+        return np.where(
+            shunts[:, None], self.law, constant_power(drawn_power(self.law, self.nominal))
+        )
 
     def _nominal_magnitudes(self) -> Floats:
         places = self.grid.layout.places

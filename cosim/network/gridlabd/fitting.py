@@ -48,9 +48,10 @@ def fit(y: Complexes, phases: list[str], transforms: bool, rated: float = 1.0) -
     """
     near = len(phases)
     through = -y[near:, :near]
-    own = y[near:, near:] if transforms else None
     # A line's gain is a permutation that its conductors show; mutual terms would blur it.
-    seen = np.eye(near) if own is None else np.linalg.lstsq(own, through, rcond=1e-7)[0].real
+    seen: Floats = np.eye(near)
+    if transforms:
+        seen = np.linalg.lstsq(y[near:, near:], through, rcond=1e-7)[0].real.astype(float)
     if seen.shape != through.shape:
         raise NoEquivalent("joins different numbers of conductors")
     connection, ratio, pattern, far_phases = _recognise(seen, phases)

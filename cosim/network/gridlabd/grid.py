@@ -58,7 +58,7 @@ class Grid:
         for name in items:
             above = name
             while above in items and above not in self.buses and "from" not in items[above]:
-                above = items[above].get("parent")
+                above = items[above].get("parent", "")
             if above in self.buses:
                 self.buses[name] = self.buses[above]
 

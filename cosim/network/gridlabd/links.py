@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.arrays import Complexes, Floats
 from cosim.errors import InputError
@@ -72,14 +74,15 @@ def link_branch(
     amperes = None
 
     if link.kind in LINES:
-        y = _line(link, *(matrix[pick] for matrix in snapshot.lines[link.item["name"]]), ideal)
+        b, c = snapshot.lines[link.item["name"]]
+        y = _line(link, b[pick], c[pick], ideal)
         amperes = min(link.item[f"continuous_rating_{PHASES[phase]}"] for phase in used)
     elif link.kind in SWITCHES:
         own = link.item.get("switch_impedance") or link.item.get("fuse_resistance", 0)
         y = _two_port(_EYE[pick], _at_least(number(own) * newton, ideal) * _EYE[pick])
     elif link.kind == "series_reactor":
-        ohms = [number(link.item[f"phase_{phase}_impedance"]) for phase in phases]
-        y = _two_port(_EYE[pick], np.diag([_at_least(each, ideal) for each in ohms]))
+        coils = [number(link.item[f"phase_{phase}_impedance"]) for phase in phases]
+        y = _two_port(_EYE[pick], np.diag([_at_least(each, ideal) for each in coils]))
     elif link.kind == "regulator":
         ohms = _at_least(link.item["regulator_resistance"] * newton, ideal)
         y = _two_port(_regulator_gain(link, taps)[pick], ohms * _EYE[pick])
@@ -109,7 +112,7 @@ def _at_least(ohms: complex, ideal: float) -> complex:
     return ohms if abs(ohms) > ideal and ohms.real >= 0 else ideal
 
 
-def _two_port(gain: Floats, ohms: Complexes | Floats) -> Complexes:
+def _two_port(gain: Floats, ohms: NDArray[Any]) -> Complexes:
     """An ideal transformer whose open-circuit output is `gain @ v`, then a series impedance."""
     across = np.hstack([gain, -np.eye(len(gain))])
     return (across.T @ np.linalg.solve(ohms, across)).astype(complex)

@@ -55,10 +55,9 @@ class Worker:
         self.folder = Path(tempfile.mkdtemp(prefix="cosim-gridlabd-"))
         self.aliases: dict[str, str] = {}  # scratch file names, and the user's names for them
         self._log = (self.folder / "gridlabd.log").open("a+", encoding="utf-8", errors="replace")
-        self._process = self._start("worker.py", stdout=subprocess.PIPE, stderr=self._log)
-        guard = self._start(
-            "guard.py", str(self._process.pid), str(self.folder), flags=("-I", "-S")
-        )
+        self._process = _start(["-P", _HERE / "worker.py"], self.folder, subprocess.PIPE, self._log)
+        watching = ["-I", "-S", _HERE / "guard.py", str(self._process.pid), self.folder]
+        guard = _start(watching, self.folder.parent, subprocess.DEVNULL, subprocess.DEVNULL)
         self.pid = self._process.pid
         self._requests: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[str] = queue.SimpleQueue()
@@ -67,20 +66,6 @@ class Worker:
         threading.Thread(target=_relay, args=relay, daemon=True).start()
         self.close = weakref.finalize(
             self, _clean_up, guard, self._process, self._requests, self._log, self.folder
-        )
-
-    def _start(
-        self, program: str, *arguments: str, flags: Sequence[str] = ("-P",), **streams: Any
-    ) -> "subprocess.Popen[str]":
-        return subprocess.Popen(
-            [sys.executable, *flags, str(_HERE / program), *arguments],
-            stdin=subprocess.PIPE,
-            **({"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | streams),
-            cwd=self.folder if streams else self.folder.parent,
-            text=True,
-            # Ctrl-C is for the owner, which finishes its step first.
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     def call(self, *calls: Sequence[Any]) -> Any:
@@ -122,6 +107,22 @@ class Worker:
         error = GridlabdError(what, self.errors())
         self.close()
         return error
+
+
+def _start(
+    arguments: Sequence[Any], folder: Path, output: int, errors: int | IO[str]
+) -> "subprocess.Popen[str]":
+    return subprocess.Popen(
+        [sys.executable, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=output,
+        stderr=errors,
+        cwd=folder,
+        text=True,
+        # Ctrl-C is for the owner, which finishes its step first.
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    )
 
 
 def _relay(

@@ -41,7 +41,7 @@ class Model:
         left -= demand.drawn_currents(steady.ports, steady.law, grid.voltages)
         power = grid.voltages * energised * left.conj()
         places = grid.layout.places
-        odd = {places[node][0] for node in np.flatnonzero(abs(power) > _UNEXPLAINED_PU)}
+        odd = {places[node][0] for node in np.flatnonzero(abs(power) > _UNEXPLAINED_PU).tolist()}
         odd -= {*steady.unforeseen, *grid.swings}
         measured = (steady.unforeseen | odd) - set(grid.swings)
         self.measured_buses = [bus for bus in grid.layout.buses if bus in measured]
@@ -96,7 +96,7 @@ class Model:
             Source(
                 f"source.{grid.name(bus.item)}",
                 np.array(list(bus.nodes.values()), np.int64),
-                np.eye(len(bus.nodes), dtype=complex) / IDEAL_PU,
+                (np.eye(len(bus.nodes)) / IDEAL_PU).astype(complex),
                 grid.emf(bus, state),
             )
             for bus in grid.swings

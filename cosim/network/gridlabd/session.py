@@ -33,6 +33,7 @@ _SETTINGS = """\
 #set show_progress=0
 #set suppress_repeat_messages=0
 #set minimum_timestep=1
+#set maximum_synctime=0
 #set checkpoint_type=NONE
 module powerflow;
 module tape;

@@ -19,7 +19,7 @@ DRIVEN = "cosim_driven"  # the group of objects that a schedule or another objec
 
 _COMMENT = re.compile(r'("[^"\n]*")|//.*')
 _TOKEN = re.compile(r'^[ \t]*#.*|\$\{[^}\n]*\}|"[^"\n]*"|[{};]', re.MULTILINE)
-_MACRO = re.compile(r"\s*#\s*(\w*)\s*(.*?)[\s;]*")
+_MACRO = re.compile(r"\s*#(\w*)\s*(.*?)[\s;]*")
 _OBJECT = re.compile(r"\bobject\s+(?:\w+\.)?(\w+)(?::([\d.]+))?")
 _NODE_CLASS = re.compile(r"(triplex_)?(node|meter|load)|substation")
 _OUTPUT_CLASS = re.compile(
@@ -261,7 +261,7 @@ class _Stager:
 
 def _blank(text: str) -> str:
     """Only the line ends of this text, and the macros that others may pair with."""
-    paired = re.compile(r"\s*#\s*(if\w*|else|endif|define)\b")
+    paired = re.compile(r"\s*#(if\w*|else|endif|define)\b")
     return "\n".join(line if paired.match(line) else "" for line in text.split("\n"))
 
 

@@ -106,9 +106,10 @@ def test_an_exported_model_reads_back_as_the_same_feeder(model, tmp_path):
     path, _ = export_glm(case, tmp_path)
     feeder, none = read_feeder(path), np.zeros(0)
     flow = PowerFlow(feeder, np.zeros((0, 2), int))
-    read = abs(flow.solve(np.ones((1, len(feeder.loads))), none[None])[0]) * feeder.base_kv
+    half = np.array([0.5 if load.follows == "load" else 1 for load in feeder.loads])
+    read = abs(flow.solve(half[None], none[None])[0]) * feeder.base_kv
     with closing(open_engine(case, "opendss")) as engine:
-        solved = engine.solve(np.ones(len(case.feeder.loads)), none, none, 0).voltages
+        solved = engine.solve(np.full(len(case.feeder.loads), 0.5), none, none, 0).voltages
     for bus in {node.split(".")[0] for node in case.feeder.nodes}:
         here = [node.startswith(f"{bus}.") for node in case.feeder.nodes]
         there = [node.startswith(f"bus_{bus}.") for node in feeder.nodes]
