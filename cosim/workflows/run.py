@@ -102,7 +102,7 @@ def _preload(report: bool) -> None:
     with suppress(Exception):  # it is raised again where the module is needed
         import_module("cosim.results.writer")
         if report:
-            import_module("cosim.results.report.page")
+            import_module("cosim.workflows.report")
 
 
 def _close_folder(folder: Path, failure: Failure | None, log: str) -> int:
