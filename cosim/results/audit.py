@@ -20,9 +20,9 @@ class Audit:
         self._case, self._steps = case, run.steps
         self._labels = [(d.name, each.name) for d in case.fleet.devices for each in d.terminals]
         self.problem = ""
-        self.max_error_kva = 0.0
         # What real inverters or another's plant did with a command cannot be worked out again.
         self._outside = run.summary.get("engine") == "outside"
+        self.max_error_kva = np.nan if self._outside else 0.0
         real = {each.device.lower() for each in case.scenario.sunspec.inverter}
         real = real if run.summary.get("command") == "run" else set()
         self._simulated = np.array([name.lower() not in real for name, _ in self._labels], bool)

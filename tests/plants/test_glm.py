@@ -164,3 +164,14 @@ def test_the_models_own_generator_and_appliances_are_measured(solver, tmp_path):
     ports, names = case.feeder.load_ports, [load.name for load in case.feeder.loads]
     at = names.index("measured.farm_3_p")
     assert flows[-1].load[at] * ports.polynomial[ports.load == at][0, 0, 0].real < -0.005
+
+
+def test_a_restored_plant_carries_on_alike():
+    case = case_of(VILLAGE, {"feeder.controls": "active", "profiles.load": 3})
+    with closing(Plant(case)) as plant, closing(Plant(case)) as restored:
+        plant.switch("gate", False)
+        assert sum(plant.apply(plant.idle()).tap_operations for _ in range(8)) > 0
+        restored.restore(plant.snapshot())
+        first, second = (each.apply(each.idle()) for each in (plant, restored))
+    assert second.settings == first.settings
+    assert second.node_pu == pytest.approx(first.node_pu, abs=1e-8)

@@ -39,7 +39,7 @@ def folder(original, tmp_path):
 
 
 def edit(path, change):
-    table = pd.read_csv(path, dtype={"terminal": str}, float_precision="round_trip")
+    table = pd.read_csv(path, dtype={"terminal": str})
     changed = change(table)
     (table if changed is None else changed).to_csv(path, index=False)
 
@@ -186,3 +186,16 @@ def test_a_run_on_a_glm_with_a_house_and_a_schedule(tmp_path):
     assert errors[1:4].min() > 1e-3
     assert errors[[0, 5]].max() < 1e-4
     assert cosim.validate(run)["verdict"].tolist() == ["skipped", "pass", "pass"]
+
+
+def test_an_outside_plant_is_judged_on_what_it_reported(folder):
+    summary = json.loads((folder / "summary.json").read_text())
+    (folder / "summary.json").write_text(json.dumps(summary | {"engine": "outside"}))
+    edit(folder / "setpoints.csv", add(5, "p_command_kw"))
+    edit(folder / "steps.csv", lambda table: table.assign(losses_kw=None))
+    (part,) = (folder / "voltages").glob("*.parquet")
+    pd.read_parquet(part).query("node != 'x.2'").to_parquet(part)
+    row = cosim.validate(folder, engines="sweep").iloc[0]
+    assert row["verdict"] == "pass"
+    assert row["max_voltage_error_pu"] < 1e-7
+    assert row[["loss_error_percent", "max_setpoint_error_kva"]].isna().all()
