@@ -70,7 +70,7 @@ class LowerBound:
             return None
         if any(term.shape != "sum" and term.weight.min() < 0 for term in horizon.terms):
             return None  # a concave term lies below its tangents
-        tracked = [
+        tracked: list[str] = [
             t.quantity for t in horizon.terms if t.quantity in _HEAD and t.shape == "squares"
         ]
         for remaining in range(_TRACKING_PASSES if tracked else 0, -1, -1):

@@ -19,6 +19,7 @@ from cosim.network.loads import port_power
 from cosim.network.quantities import loss_factor
 
 _ADJOINT_TOLERANCE = 1e-4  # what it misses costs the bound only its square
+_MOST_CURVATURE = 1e9  # of one limit row, in node voltages
 _FIRST_ROW = 5  # coefficients: a one, the four network quantities, the limit rows, the ports
 
 
@@ -60,6 +61,8 @@ class Network:
         self._covered = np.flatnonzero(rows >= 0)
         self._rows = rows[self._covered]
         self._row_scale = feeder.monitors.scale[problem.limits.monitors[self._rows]]
+
+        self._steepest_rows = _MOST_CURVATURE / (abs(problem.limits.matrix).sum(axis=1) ** 2 + 1)
 
         nominal = port_power(laws, laws.v_nominal)[0]
         self._ports = ports.Ports(
@@ -144,8 +147,11 @@ class Network:
         )
         first = self._ports.first
         coefficients = simd.empty(len(rhs), first + 4 * len(self._live))
-        priced = np.column_stack([unit, tangents.network, tangents.rows])
-        coefficients[:, :first] = simd.pack(priced / unit[:, None])
+        # Leaving out convexity is safe, and a switch's current would bring so much that the
+        # rounding of it outweighed the losses.
+        rows = np.minimum(tangents.rows / unit[:, None], self._steepest_rows)
+        priced = np.column_stack([np.ones_like(unit), tangents.network / unit[:, None], rows])
+        coefficients[:, :first] = simd.pack(priced)
 
         voltage, price = (
             simd.unpack(np.ascontiguousarray(each[:, 2 * loads :]), len(load)).view(complex)

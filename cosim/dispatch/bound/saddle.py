@@ -83,9 +83,8 @@ class Saddle:
         parts += [(_Y_ADJOINT, Stamps(s.columns, s.rows, s.values.conj(), s[3])) for s in y]
         parts += [(_D, each._replace(values=-each.values)) for each in d]
         corner = np.concatenate([np.full(len(each.rows), at) for at, each in parts])
-        rows, columns, values, coefficients = (
-            np.concatenate([each[field] for _, each in parts]) for field in range(4)
-        )
+        fields = zip(*(each for _, each in parts), strict=True)
+        rows, columns, values, coefficients = map(np.concatenate, fields)
         position = _minimum_degree(size, rows, columns)
         rows, columns = position[rows], position[columns]
         kept = rows >= columns

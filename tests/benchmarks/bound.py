@@ -1,0 +1,94 @@
+"""Certified gaps and the bound's cost: `python -m tests.benchmarks.bound [--short]`."""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cosim.case import load_case
+from cosim.dispatch.bound.certificate import LowerBound
+from cosim.dispatch.controller import Controller
+from cosim.plants.plant import Plant
+from cosim.scenario.load import load_scenario
+from cosim.workflows.init import init
+from tests.support import SHARED
+
+MODELS = {
+    "IEEE 34": "ieee34",
+    "IEEE 37": "ieee37",
+    "European LV": SHARED / "feeders/opendss/LVTestCase/Master.dss",
+    "EPRI ckt5": SHARED / "feeders/opendss/ckt5/Master_ckt5.dss",
+    "EPRI ckt24": SHARED / "feeders/opendss/ckt24/master_ckt24.dss",
+    "8500-node": SHARED / "feeders/opendss/8500-Node/Master.dss",
+}
+OBJECTIVES = {
+    "`phase_losses`": {"controller.objective": "phase_losses"},
+    "`cost`": {"controller.objective": "cost", "profiles.price": 50},
+    "`cost`, negative price": {"controller.objective": "cost", "profiles.price": -50},
+    "`peak`": {"controller.objective": "peak"},
+    "`voltage_deviation`": {"controller.objective": "voltage_deviation"},
+}
+
+
+def closed_loop(source, overrides, steps):
+    """Each step's decision, and the seconds that its bound took."""
+    case = load_case(load_scenario(source, overrides))
+    controller, plant, compute = Controller(case), Plant(case), LowerBound.compute
+    decisions, seconds = [], []
+
+    def timed(*arguments):
+        started = time.perf_counter()
+        bound = compute(*arguments)
+        seconds.append(time.perf_counter() - started)
+        return bound
+
+    with mock.patch.object(LowerBound, "compute", timed):
+        for _ in range(steps):
+            decisions.append(controller.decide(plant.measure()))
+            plant.apply(decisions[-1].setpoints)
+    plant.close()
+    return decisions, seconds
+
+
+def row(label, source, overrides, steps):
+    if not (isinstance(source, str) or source.exists()):
+        return
+    decisions, seconds = closed_loop(source, overrides, steps)
+    gaps = [each.gap_percent for each in decisions if each.gap_percent is not None]
+    figures = f"{np.median(gaps):.2g} | {max(gaps):.2g}" if gaps else " | "
+    cost = f"{1000 * np.median(seconds):.1f}" if seconds else ""
+    print(f"| {label} | {len(gaps)} of {steps} | {figures} | {cost} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--short", action="store_true", help="three steps, and no large feeders")
+    short = parser.parse_args().short
+    hour, few = (3, 3) if short else (60, 10)
+    print("| Case | Steps with a bound | Median gap, % | Largest gap, % | Median time, ms |")
+    print("|---|---|---|---|---|")
+    shared = {path.stem: path for path in sorted((SHARED / "scenarios").glob("*.toml"))}
+    for name, path in shared.items():
+        row(f"`{name}`, shared", path, {}, hour)
+    high_load = SHARED / "scenarios/ieee123_high_load.toml"
+    row("`ieee123_high_load`, 300 steps ahead", high_load, {"controller.horizon": "300min"}, 3)
+    with tempfile.TemporaryDirectory() as folder:
+        for label, model in MODELS.items():
+            if isinstance(model, str) or (model.exists() and not short):
+                scenario = Path(folder) / "scenario.toml"
+                init(model, out=scenario, force=True)
+                steps = few if isinstance(model, str) else 3
+                row(label, scenario, {"limits.v_min": 0.9}, steps)
+    for label, overrides in OBJECTIVES.items():
+        row(f"`ieee123_high_load`, {label}", high_load, overrides, few)
+    for name in ("arbitrage", "peak_shaving", "head_tracking"):
+        row(f"`{name}`, bundled", name, {}, few)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

@@ -1,0 +1,173 @@
+"""The whole multi-period problem in node voltages, for IPOPT from many starts."""
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from cosim.dispatch.evaluate import Evaluator
+from cosim.network.feeder import BASE_KVA
+from cosim.network.quantities import loss_factor
+
+
+def times(matrix, z):
+    """A complex matrix times a (real, imaginary) pair."""
+    matrix = sparse.csc_matrix(matrix)
+    a, b = ca.DM(sparse.csc_matrix(matrix.real)), ca.DM(sparse.csc_matrix(matrix.imag))
+    return a @ z[0] - b @ z[1], a @ z[1] + b @ z[0]
+
+
+def load_power(laws, port, u, side):
+    def region(r):
+        terms = getattr(laws.polynomial[port, r], side)
+        exponent = laws.exponents[port, int(side == "imag")]
+        value = terms[0] + terms[1] * u + terms[2] * u**2
+        value += getattr(laws.power_law[port, r], side) * u**exponent
+        fades = r > 0 and laws.cutoff[port] > 0
+        return value * (1 + ca.tanh(500 * (u - laws.cutoff[port]))) / 2 if fades else value
+
+    value = region(0)
+    for r, edge in enumerate(laws.edges[port], 1):
+        value = ca.if_else(u > min(edge, 1e9), region(r), value)
+    return value
+
+
+class Reference:
+    def __init__(self, horizon):
+        self.horizon, self.evaluator = horizon, Evaluator(horizon.problem)
+        self.rows, self.low, self.high, self.marks = [], [], [], {}
+        problem = horizon.problem
+        steps, nodes, fleet = len(problem.hours), len(problem.feeder.nodes), problem.fleet
+        sizes = [len(fleet.terminals)] * 2 + [nodes] * 2 + [len(fleet.batteries)] * 3
+        self.shapes = [(steps, size) for size in sizes]
+        x = [ca.SX.sym("x", size, steps) for size in sizes]  # power is per unit
+        quantities = [self.step(t, *(each[:, t] for each in x), x[6]) for t in range(steps)]
+        peak, objective = ca.SX.sym("peak"), 0
+        for term in horizon.terms:
+            for t, values in enumerate(quantities):
+                value = values[term.quantity]
+                if term.shape == "peak":
+                    self.require(peak - value / BASE_KVA, 0, np.inf, ("peak", t))
+                    continue
+                target = np.broadcast_to(term.target, (steps, value.numel()))[t]
+                each = value if term.shape == "sum" else (value - target) ** 2
+                objective += term.weight[t] * ca.sum1(each)
+            if term.shape == "peak":
+                self.require(peak, term.target.max() / BASE_KVA, np.inf)
+                objective += term.weight[0] * BASE_KVA * peak
+        nlp = {"x": ca.vertcat(*map(ca.vec, x), peak), "f": objective, "g": ca.vertcat(*self.rows)}
+        options = {"print_level": 0, "sb": "yes", "max_iter": 80, "bound_relax_factor": 0}
+        self.solver = ca.nlpsol("nlp", "ipopt", nlp, {"ipopt": options, "print_time": False})
+
+    def require(self, value, low, high, mark=None):
+        count = value.numel()
+        self.marks[mark] = slice(len(self.low), len(self.low) + count)
+        self.rows.append(value)
+        self.low.extend(np.broadcast_to(low, count))
+        self.high.extend(np.broadcast_to(high, count))
+
+    def step(self, t, p, q, real, imag, charge, discharge, energy, energies):
+        horizon, problem, v = self.horizon, self.horizon.problem, (real, imag)
+        feeder, fleet, laws = problem.feeder, problem.fleet, problem.feeder.load_ports
+        across = feeder.incidence(np.vstack([laws.nodes, fleet.ports]))
+        u = times(across, v)
+        squared = u[0] ** 2 + u[1] ** 2
+        drawn = [
+            [
+                horizon.conditions.load[t, load]
+                * load_power(laws, k, ca.sqrt(squared[k]) / laws.v_nominal[k], side)
+                for k, load in enumerate(laws.load)
+            ]
+            for side in ("real", "imag")
+        ]
+        s = ca.vertcat(-ca.vertcat(*drawn[0]), p), ca.vertcat(-ca.vertcat(*drawn[1]), q)
+        current = (s[0] * u[0] + s[1] * u[1]) / squared, (s[0] * u[1] - s[1] * u[0]) / squared
+        flowing, injected = times(feeder.admittance, v), times(across.T, current)
+        for side, source in enumerate((feeder.source_current.real, feeder.source_current.imag)):
+            self.require(flowing[side] - injected[side], source, source)
+        limited = sum(part**2 for part in times(problem.limits.matrix, v))
+        self.require(limited, horizon.lower**2, horizon.upper**2, ("limits", t))
+
+        self.inverters(t, p, q)
+        value, count = fleet.battery_values, len(fleet.batteries)
+        net = ca.DM(fleet.membership.T) @ p
+        self.require(net[count:], -np.inf, horizon.envelope.sun_kw[t] / BASE_KVA)
+        self.require(net[:count] - discharge + charge, 0, 0)
+        self.require(ca.vertcat(charge, discharge), 0, np.inf, ("flows", t))
+        before = energies[:, t - 1] if t else ca.DM(horizon.soc * value("kwh") / BASE_KVA)
+        spent = discharge / value("discharge_efficiency") - charge * value("charge_efficiency")
+        left = before * fleet.retention(problem.hours)[t] - problem.hours[t] * spent
+        self.require(energy - left, 0, 0, ("energy", t))
+        self.require(energy, *(soc[t] * value("kwh") / BASE_KVA for soc in horizon.soc_range))
+
+        inner = times(feeder.stamp(feeder.sources), v)
+        head = ca.DM(feeder.source_current.real) - inner[0], feeder.source_current.imag - inner[1]
+        return {
+            "losses_kw": BASE_KVA * sum(map(ca.sumsqr, times(loss_factor(feeder), v))),
+            "phase_losses_kw": BASE_KVA * sum(map(ca.sumsqr, times(loss_factor(feeder, False), v))),
+            "head_p_kw": BASE_KVA * (ca.dot(real, head[0]) + ca.dot(imag, head[1])),
+            "head_q_kvar": BASE_KVA * (ca.dot(imag, head[0]) - ca.dot(real, head[1])),
+            "voltage_squared": limited[: len(problem.limits.monitors)],
+            "fleet_p_kw": BASE_KVA * ca.sum1(net[:count]),
+            "throughput_kw": BASE_KVA * (charge + discharge),
+            "energy_kwh": BASE_KVA * energy,
+        }
+
+    def inverters(self, t, p, q):
+        envelope, fleet = self.horizon.envelope, self.horizon.problem.fleet
+        self.require(p, envelope.p_min_kw[t] / BASE_KVA, envelope.p_max_kw[t] / BASE_KVA)
+        self.require(p**2 + q**2, -np.inf, (envelope.kva[t] / BASE_KVA) ** 2)
+        for k, (owner, ratio) in enumerate(zip(fleet.owner, envelope.q_per_p, strict=True)):
+            if np.isfinite(ratio):  # only PVs have one here, so p >= 0
+                self.require(ratio * p[k] + ca.vertcat(q[k], -q[k]), 0, np.inf)
+            if k and fleet.owner[k - 1] == owner and fleet.devices[owner].balanced:
+                self.require(ca.vertcat(p[k] - p[k - 1], q[k] - q[k - 1]), 0, 0)
+
+    def plans(self, starts, seed=0):
+        """Local optima with their prices, best first: those that real batteries can follow."""
+        horizon, rng, found = self.horizon, np.random.default_rng(seed), []
+        for start in range(starts):
+            p, q = rng.uniform(-0.7, 0.7, (2, *self.shapes[0])) * horizon.envelope.kva
+            v = self.evaluator.plan(horizon, p, q).voltages
+            v = v * (1 + 0.1 * (start % 2) * rng.normal(size=(*v.shape, 2)).view(complex)[..., 0])
+            parts = [p / BASE_KVA, q / BASE_KVA, v.real, v.imag, np.zeros((3, *self.shapes[4])), 0]
+            guess = np.concatenate([np.ravel(part) for part in parts])
+            high = np.array(self.high)
+            for _ in range(2):  # the second time, no battery may charge and discharge at once
+                answer = self.solver(x0=guess, lbg=self.low, ubg=high)
+                plan = self.plan(answer["x"].full().ravel(), answer["lam_g"].full().ravel())
+                if feasible(horizon, plan):
+                    found.append(plan)
+                    break
+                for t, net in enumerate(horizon.problem.fleet.battery_kw(plan.p_kw)):
+                    high[self.marks["flows", t]][np.r_[net > 0, net <= 0]] = 1e-10
+        return sorted(found, key=lambda plan: plan.objective)
+
+    def plan(self, x, duals):
+        def prices(name):
+            return np.array([duals[self.marks[name, t]] for t in range(self.shapes[0][0])])
+
+        p, q = BASE_KVA * x[: 2 * np.prod(self.shapes[0])].reshape(2, *self.shapes[0])
+        peak = -prices("peak")[:, 0] if ("peak", 0) in self.marks else None
+        weight = BASE_KVA * self.horizon.problem.weights.get("peak", 1)
+        voltages = self.evaluator.plan(self.horizon, p, q).voltages
+        return self.evaluator.plan(
+            self.horizon,
+            p,
+            q,
+            voltages,
+            limit_prices=2 * prices("limits") * self.horizon.problem.limits.magnitudes(voltages),
+            energy_prices=prices("energy") / BASE_KVA,
+            peak_shares=None if peak is None else peak / weight,
+        )
+
+
+def feasible(horizon, plan):
+    fleet, soc, (low, high) = horizon.problem.fleet, horizon.soc, horizon.soc_range
+    path = fleet.soc_path(soc, plan.p_kw, horizon.problem.hours)
+    for t, hours in enumerate(horizon.problem.hours):
+        state = {"soc": path[t - 1] if t else soc, "solar": horizon.conditions.solar[t]}
+        given = plan.p_kw[t], plan.q_kvar[t]
+        possible = fleet.clip(*given, **state, in_service=horizon.in_service, hours=hours)
+        if not np.allclose(possible, given, rtol=0, atol=1e-4):
+            return False
+    return plan.violation.max() < 1e-8 and (path > low - 1e-8).all() and (path < high + 1e-8).all()

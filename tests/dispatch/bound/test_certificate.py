@@ -1,0 +1,196 @@
+"""The bound against multi-start IPOPT on small random feeders, and on the reference scenarios."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cosim.devices import Battery, Fleet
+from cosim.dispatch.bound import saddle
+from cosim.dispatch.bound.certificate import LowerBound
+from cosim.dispatch.evaluate import Evaluator
+from cosim.dispatch.reduced.method import Reduced
+from cosim.workflows.init import init
+from tests.benchmarks.bound import closed_loop
+from tests.dispatch.bound.cases import random_horizon
+from tests.dispatch.bound.reference import Reference
+from tests.support import shared
+
+
+def gap_percent(plan, bound):
+    return 100 * (plan.objective - bound) / abs(plan.objective)
+
+
+def best_known(horizon):
+    return Reference(horizon).plans(starts=3)[0]
+
+
+def ceiling(plan):
+    """IPOPT's plans may miss a device's limits by 1e-4 kW."""
+    return plan.objective + 1e-6 * abs(plan.objective)
+
+
+def disturbed(horizon, plan, size, rng):
+    """Other set-points, voltages that solve no power flow, and other prices."""
+
+    def noise(like):
+        return size * rng.normal(size=like.shape)
+
+    kva = horizon.envelope.kva
+    p_kw, q_kvar = plan.p_kw + kva * noise(kva), plan.q_kvar + kva * noise(kva)
+    moved = Evaluator(horizon.problem).plan(horizon, p_kw, q_kvar)
+    limit_prices, energy_prices = plan.limit_prices, plan.energy_prices
+    return replace(
+        plan,
+        p_kw=p_kw,
+        q_kvar=q_kvar,
+        voltages=moved.voltages * (1 + 0.01 * noise(plan.voltages)),
+        limit_prices=limit_prices * (1 + noise(limit_prices)) + noise(limit_prices),
+        energy_prices=energy_prices * (1 + noise(energy_prices)) + 0.01 * noise(energy_prices),
+    )
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_losses_are_bounded_tightly_and_for_any_multipliers(seed, tmp_path):
+    horizon, rng = random_horizon(seed, tmp_path), np.random.default_rng(seed)
+    best, bound = best_known(horizon), LowerBound(horizon.problem)
+    # Current limits here leave almost no room, so their prices are huge and magnify each kink.
+    most_percent = 10 if len(horizon.problem.limits.conductors) else 1
+    assert -1e-4 < gap_percent(best, bound.compute(horizon, best)) < most_percent
+    for size in (1e-4, 1e-3, 1e-2, 0.1, 0.3):
+        assert bound.compute(horizon, disturbed(horizon, best, size, rng)) <= ceiling(best)
+
+
+@pytest.mark.parametrize(
+    ("weights", "price", "most_percent"),
+    [
+        ({"phase_losses": 1}, (20, 90), 0.1),
+        ({"cost": 1}, (20, 90), 0.1),
+        ({"cost": 1}, (-80, -20), 15),
+        ({"peak": 1}, (20, 90), 0.1),
+        ({"voltage_deviation": 1}, (20, 90), 10),
+        ({"head_power": 1}, (20, 90), 0.1),
+        ({"head_reactive": 1}, (20, 90), 1),
+        ({"fleet_power": 1}, (20, 90), 0.1),
+        ({"losses": 1, "degradation": 0.02}, (20, 90), 0.1),
+        ({"losses": 1, "soc_target": 0.01}, (20, 90), 0.1),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("seed", [2, 3])
+def test_every_objective_is_bounded(weights, price, most_percent, seed, tmp_path):
+    horizon, rng = random_horizon(seed, tmp_path, weights, price), np.random.default_rng(seed)
+    best, bound = best_known(horizon), LowerBound(horizon.problem)
+    assert -1e-4 < gap_percent(best, bound.compute(horizon, best)) < most_percent
+    for size in (1e-3, 0.03):
+        assert bound.compute(horizon, disturbed(horizon, best, size, rng)) <= ceiling(best)
+
+
+def test_a_peak_already_reached_is_the_bound(tmp_path):
+    horizon = replace(random_horizon(2, tmp_path, {"peak": 1}), peak_kw=5000.0)
+    plan = Reduced(horizon.problem).plan(horizon)
+    assert LowerBound(horizon.problem).compute(horizon, plan) == pytest.approx(5000)
+
+
+def test_a_guide_tightens_the_bound_of_a_plan_without_prices(tmp_path):
+    horizon = random_horizon(4, tmp_path)
+    problem, best = horizon.problem, best_known(horizon)
+    idle = problem.fleet.idle_kw(horizon.conditions.solar, horizon.in_service)
+    plan = Evaluator(problem).plan(horizon, idle, 0 * idle)
+    alone = LowerBound(problem).compute(horizon, plan)
+    guided = LowerBound(problem, Reduced(problem)).compute(horizon, plan)
+    assert alone < 0.999 * best.objective < guided <= ceiling(best)
+
+
+def test_there_is_no_bound_beside_a_plan_outside_the_limits(tmp_path):
+    horizon = random_horizon(2, tmp_path)
+    horizon = replace(horizon, lower=horizon.lower + 0.2, upper=horizon.upper + 0.2)
+    plan = Reduced(horizon.problem).plan(horizon)
+    assert LowerBound(horizon.problem).compute(horizon, plan) is None
+
+
+def test_there_is_no_bound_where_convexity_is_not_proved(tmp_path):
+    horizon = random_horizon(2, tmp_path, {"cost": 1}, price=(-80, -20))
+    plan, bound = Reduced(horizon.problem).plan(horizon), LowerBound(horizon.problem)
+    # Losses pay here, so the first multipliers fail, and no time is left to try others.
+    assert bound.compute(replace(horizon, deadline=time.monotonic() - 1), plan) is None
+    assert bound.compute(horizon, plan) < plan.objective
+
+
+@pytest.mark.parametrize("seed", [2, 3, 8])
+def test_a_stationary_point_that_is_no_minimum_is_not_certified(seed, tmp_path):
+    """With room to spare everywhere, the least losses are stationary for the most losses too."""
+    horizon = random_horizon(seed, tmp_path)
+    fleet = horizon.problem.fleet
+    large = [
+        Battery(name="b", terminals=each.terminals, kva=400, kw=400, kwh=1e4)
+        for each in fleet.batteries
+    ]
+    problem = replace(horizon.problem, fleet=Fleet(tuple(large)))
+    least = replace(
+        horizon,
+        problem=problem,
+        conditions=replace(
+            horizon.conditions, load=0.1 * horizon.conditions.load, solar=np.zeros((3, 0))
+        ),
+        final_soc=np.zeros(2),
+        in_service=np.ones(2, bool),
+        lower=0 * horizon.lower + 0.7,
+        upper=0 * horizon.upper + 1.3,
+    )
+    most = replace(least, problem=replace(problem, weights={"losses": -1}))
+    saddle_point = Reduced(problem).plan(least)
+    bound = LowerBound(most.problem).compute(
+        most, replace(saddle_point, objective=-saddle_point.objective)
+    )
+    best = best_known(most)
+    assert 5 * best.objective < bound <= ceiling(best) < -10 * saddle_point.objective
+
+
+def test_there_is_no_bound_for_a_mesh_too_dense(tmp_path, monkeypatch):
+    monkeypatch.setattr(saddle, "MOST_UPDATES", 10)
+    horizon = random_horizon(2, tmp_path)
+    plan = Reduced(horizon.problem).plan(horizon)
+    assert LowerBound(horizon.problem).compute(horizon, plan) is None
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum", "most_percent"),
+    [("ieee13", 32.7602, 1), ("ieee123_high_load", 23.2039, 0.1), ("ieee123_low_load", 11.5312, 1)],
+)
+def test_reference_scenarios(name, optimum, most_percent):
+    decisions, _ = closed_loop(shared(f"scenarios/{name}.toml"), {}, steps=10)
+    assert decisions[0].lower_bound <= optimum + 5e-5  # it is given to four decimals
+    assert all(0 < decision.gap_percent < most_percent for decision in decisions)
+
+
+@pytest.mark.parametrize("name", ["ieee34", "ieee37"])
+def test_ieee_feeders_with_limits_below_the_load_laws_kink(name, tmp_path):
+    init(name, out=tmp_path / "scenario.toml")
+    decisions, _ = closed_loop(tmp_path / "scenario.toml", {"limits.v_min": 0.9}, steps=2)
+    assert all(0 < decision.gap_percent < 1 for decision in decisions)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"feeder.commands": ["Open Line.671684 1"]},
+        {"controller.horizon": ["4x1min", "2x15min"], "controller.terminal": "hold"},
+        {"profiles.load": 0.3, "profiles.solar": 0, "pv.*.night_vars": False, "limits.v_max": 1.1},
+    ],
+    ids=["dead island", "blocks", "night"],
+)
+def test_other_features(overrides):
+    decisions, _ = closed_loop("ieee13", overrides, steps=2)
+    assert all(0 < decision.gap_percent < 1 for decision in decisions)
+
+
+def test_a_binding_current_limit_on_a_switch():
+    free = {"controller.horizon": "3min", "limits.v_max": 1.06}
+    ratings = ["BatchEdit Line..* normamps=900", "Line.sw2.normamps=235"]
+    limited = free | {"limits.thermal": True, "feeder.commands": ratings}
+    scenario = shared("scenarios/ieee123_high_load.toml")
+    (before,), (after,) = (closed_loop(scenario, each, steps=1)[0] for each in (free, limited))
+    assert before.objective < after.lower_bound
+    assert after.gap_percent < 0.1
