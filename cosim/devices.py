@@ -160,12 +160,7 @@ class Fleet:
 
     def soc_path(self, soc: Floats, p_kw: Floats, hours: Floats) -> Floats:
         """(steps, batteries) state of charge at each step's end, under (steps, terminals) power."""
-        net = self.battery_kw(p_kw)
-        drawn = np.where(
-            net > 0,
-            net / self.battery_values("discharge_efficiency"),
-            net * self.battery_values("charge_efficiency"),
-        )
+        drawn = self._drawn_kw(self.battery_kw(p_kw))
         path = -drawn * hours[:, None] / self.battery_values("kwh")
         if (self.battery_values("retention_per_hour") == 1).all():
             return soc + np.cumsum(path, axis=0)
@@ -192,17 +187,36 @@ class Fleet:
             q_kvar = np.where(balanced, q_kvar @ mean, q_kvar)
         p_kw = np.clip(p_kw, limits.p_min_kw[0], limits.p_max_kw[0])
 
-        value = self.battery_values
-        left = soc * value("retention_per_hour") ** hours
-        kw_per_soc = value("kwh") / hours
-        give = np.maximum(left - value("soc_min"), 0) * kw_per_soc * value("discharge_efficiency")
-        take = np.maximum(value("soc_max") - left, 0) * kw_per_soc / value("charge_efficiency")
-        net = p_kw @ self.membership
-        allowed = np.clip(net, np.r_[-take, np.zeros(len(self.pvs))], np.r_[give, limits.sun_kw[0]])
-        # The terminals that push the sum past its limit give way, each in proportion.
-        excess = (net - allowed)[self.owner]
-        pushing = np.where(p_kw * excess > 0, p_kw, 0)
-        total = (pushing @ self.membership)[self.owner]
-        p_kw = p_kw - excess * np.divide(pushing, total, out=np.zeros_like(p_kw), where=total != 0)
+        p_kw = self.within_energy(soc, p_kw[None], np.array([hours]), limits.sun_kw)
+        return p_kw[0], limits.clip_reactive(p_kw, q_kvar[None])[0]
 
-        return p_kw, limits.clip_reactive(p_kw[None], q_kvar[None])[0]
+    def within_energy(self, soc: Floats, p_kw: Floats, hours: Floats, sun_kw: Floats) -> Floats:
+        """(steps, terminals) power, less what the batteries' energy or the sun cannot cover."""
+        value, first_pv = self.battery_values, len(self.batteries)
+        net = p_kw @ self.membership
+        allowed = np.hstack([net[:, :first_pv], np.clip(net[:, first_pv:], 0, sun_kw)])
+        low, high = value("soc_min"), value("soc_max")
+        changes = -self._drawn_kw(net[:, :first_pv]) * hours[:, None] / value("kwh")
+        possible = changes.copy()
+        for step, kept in enumerate(self.retention(hours)):
+            left = soc * kept
+            soc = np.minimum(left + changes[step], np.maximum(high, left))
+            soc = np.maximum(soc, np.minimum(low, left))
+            possible[step] = soc - left
+        cut = np.abs(possible - changes) > 1e-15
+        efficiency = np.where(
+            possible < 0, value("discharge_efficiency"), 1 / value("charge_efficiency")
+        )
+        allowed[:, :first_pv][cut] = (-possible * value("kwh") / hours[:, None] * efficiency)[cut]
+        # The terminals that push the sum past its limit give way, each in proportion.
+        excess = (net - allowed)[:, self.owner]
+        pushing = np.where(p_kw * excess > 0, p_kw, 0)
+        total = (pushing @ self.membership)[:, self.owner]
+        return p_kw - excess * np.divide(pushing, total, out=np.zeros_like(p_kw), where=total != 0)
+
+    def _drawn_kw(self, net_kw: Floats) -> Floats:
+        """What each battery's cells give, for this net power."""
+        value = self.battery_values
+        return np.where(
+            net_kw > 0, net_kw / value("discharge_efficiency"), net_kw * value("charge_efficiency")
+        )

@@ -9,38 +9,42 @@ import numpy as np
 
 from cosim.arrays import Bools, Floats
 from cosim.devices import Fleet
+from cosim.dispatch.objectives import Term
 from cosim.dispatch.problem import Horizon
 
 PENALTY_SHARE = 1e-3  # of a kWh's worth: it breaks ties and leaves the optimum where it is
 SOC_TOLERANCE = 1e-7
 
 
-def energy_worth(horizon: Horizon) -> float:
-    """Roughly how much one kWh from the devices moves the objective. It only sets scales."""
+def term_worths(horizon: Horizon) -> list[float]:
+    """Roughly how much one kWh from the devices moves each term. These only set scales."""
     problem = horizon.problem
     fleet_kw = sum(device.kva for device in problem.fleet.devices) or 1.0
-    battery_kwh = problem.fleet.battery_values("kwh").max(initial=0)
-    worth = 0.0
-    for term in horizon.terms:
+
+    def worth(term: Term) -> float:
         weight = float(np.abs(term.weight).sum())
         per_hour = weight / float(problem.hours.sum())
         if term.quantity in ("losses_kw", "phase_losses_kw"):
-            worth += 0.03 * per_hour
-        elif term.quantity == "voltage_squared":
-            worth += 1e-3 * per_hour * len(problem.limits.monitors) / fleet_kw
-        elif term.quantity == "energy_kwh":
-            worth += 0.1 * weight * battery_kwh
-        elif term.shape == "peak":
-            worth += per_hour / len(problem.hours)
-        else:
-            worth += per_hour * (0.1 * fleet_kw if term.shape == "squares" else 1)
-    return worth or 1.0
+            return 0.03 * per_hour
+        if term.quantity == "voltage_squared":
+            return 1e-3 * per_hour * len(problem.limits.monitors) / fleet_kw
+        if term.quantity == "energy_kwh":
+            return 0.1 * weight * problem.fleet.battery_values("kwh").max(initial=0)
+        if term.shape == "peak":
+            return per_hour / len(problem.hours)
+        return per_hour * (0.1 * fleet_kw if term.shape == "squares" else 1)
+
+    return [each for each in map(worth, horizon.terms) if each] or [1.0]
+
+
+def energy_worth(horizon: Horizon) -> float:
+    return sum(term_worths(horizon))
 
 
 def penalty_weight(horizon: Horizon) -> float:
     """Alpha of equation (6), in the objective's unit per kWh lost in a round trip."""
     chosen = horizon.problem.cycling_penalty
-    return PENALTY_SHARE * energy_worth(horizon) if chosen is None else chosen
+    return PENALTY_SHARE * min(term_worths(horizon)) if chosen is None else chosen
 
 
 def round_trip_loss(fleet: Fleet) -> Floats:

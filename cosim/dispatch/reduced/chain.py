@@ -1,113 +1,121 @@
 """The part of a Newton system that links the steps, solved as a Kalman filter and smoother.
 
     de[t] - decay de[t - 1] - C[t] dy[t] = drift[t]
-    stiffness de[t] + dy[t] - decay dy[t + 1] = force[t]
+    de[t] / give + dy[t] - decay dy[t + 1] = force[t]
 
-A banded Cholesky factorisation would subtract reciprocals of the stiffness, which is nearly zero
-while a battery is neither full nor empty. This recursion only adds positive matrices.
-Matrices here are packed by rows: one vector holds neighbouring columns, not steps.
+A state's `give` is huge while its battery is neither full nor empty, and a banded Cholesky
+factorisation would subtract such numbers from each other. This recursion never does.
 """
 
+from typing import NamedTuple
+
+import numpy as np
+
 from cosim.arrays import Floats
-from cosim.simd import WIDTH, Lanes, lanes, routine, splat
+from cosim.simd import WIDTH, routine
 
-_FLOOR = 1e-13  # a battery that cannot move leaves a singular spread
+# A battery that cannot move leaves a singular spread. The next iteration mends what these change.
+_FLOOR, _INFLATION = 1e-13, 1 + 1e-14
 
 
-@routine
-def _invert(matrices: Floats, which: int, size: int) -> None:
-    """Gauss-Jordan in place; positive definite matrices need no pivoting."""
-    a, chunks = lanes(matrices, which), matrices.shape[1] // size
-    for k in range(size):
-        chunk, lane = k // WIDTH, k % WIDTH
-        pivot = 1 / max(matrices[which, k * chunks + chunk, lane], _FLOOR * 1e-3)
-        matrices[which, k * chunks + chunk, lane] = 1.0
-        for part in range(chunks):
-            a[k * chunks + part] *= pivot
-        # The mask clears column k without a scalar store, which would stall the next load.
-        keep = lanes(matrices, len(matrices) - 1)[k]
-        for row in range(size):
-            if row != k:
-                multiple = matrices[which, row * chunks + chunk, lane]
-                a[row * chunks + chunk] *= keep
-                for part in range(chunks):
-                    a[row * chunks + part] -= multiple * a[k * chunks + part]
+class Chain(NamedTuple):
+    """de[t] = offset[t] + spread[t] dy[t], given all earlier steps."""
+
+    matrices: Floats  # (3, steps, states, states): the spread, its factor with the give, scratch
+    vectors: Floats  # (4, steps, states): the give, the offset, dy, scratch
+
+
+def empty_chain(steps: int, states: int) -> Chain:
+    return Chain(np.zeros((3, steps, states, states)), np.zeros((4, steps, states)))
 
 
 @routine
 def factor_chain(
-    packed: Floats, corner: int, stride: int, stiffness: int, decay: Floats, out: Floats
+    packed: Floats, corner: int, stride: int, stiffness: int, decay: Floats, chain: Chain
 ) -> None:
-    """Set out[2 t] to the inverse spread before step t's bounds, out[2 t + 1] to that after.
-
-    `packed` holds -C's lower triangle from `corner`, and the stiffness. `out` has one more matrix.
-    """
+    """`packed` holds -C's lower triangle from `corner`, and the reciprocals of the give."""
     steps, size = decay.shape
-    chunks = out.shape[1] // size
-    for k in range(size):
-        lanes(out, 2 * steps)[k] = 1.0
-        out[2 * steps, k, k % WIDTH] = 0.0
+    carried = chain.matrices[2, 0]
     for step in range(steps):
         block, lane = step // WIDTH, step % WIDTH
+        spread, factor = chain.matrices[0, step], chain.matrices[1, step]
+        give = chain.vectors[0, step]
         for i in range(size):
+            give[i] = 1 / packed[block, stiffness + i, lane]
+            kept = decay[step, i] * chain.vectors[0, step - 1, i] if step else 0.0
             for j in range(i + 1):
                 value = -packed[block, corner + i * stride + j, lane]
                 if step:
-                    carried = out[2 * step - 1, i * chunks + j // WIDTH, j % WIDTH]
-                    value += decay[step, i] * decay[step, j] * carried
-                out[2 * step, i * chunks + j // WIDTH, j % WIDTH] = value
-                out[2 * step, j * chunks + i // WIDTH, i % WIDTH] = value
-            out[2 * step, i * chunks + i // WIDTH, i % WIDTH] += _FLOOR
-        _invert(out, 2 * step, size)
-        before, after = lanes(out, 2 * step), lanes(out, 2 * step + 1)
-        for index in range(out.shape[1]):
-            after[index] = before[index]
-        for i in range(size):
-            extra = packed[block, stiffness + i, lane]
-            out[2 * step + 1, i * chunks + i // WIDTH, i % WIDTH] += extra
-        _invert(out, 2 * step + 1, size)
+                    value += kept * decay[step, j] * carried[i, j]
+                spread[i, j] = spread[j, i] = value
+            spread[i, i] = spread[i, i] * _INFLATION + _FLOOR
+        for i in range(size):  # Cholesky, with reciprocals on the diagonal
+            for j in range(i + 1):
+                value = spread[i, j]
+                for k in range(j):
+                    value -= factor[i, k] * factor[j, k]
+                if j < i:
+                    factor[i, j] = factor[j, i] = value * factor[j, j]
+                else:
+                    factor[i, i] = 1 / np.sqrt(max(value, 0.0) + give[i])
+        for i in range(size):  # carried = (spread + give)^-1 spread
+            for j in range(size):
+                carried[i, j] = spread[i, j]
+            _eliminate(carried, factor, i, 0, i)
+        for i in range(size - 1, -1, -1):
+            _eliminate(carried, factor, i, i + 1, size)
 
 
 @routine
-def _multiply(matrix: Lanes, vectors: Floats, which: int, size: int, out: Lanes) -> None:
-    """out = matrix @ vectors[which], for a symmetric matrix."""
-    chunks = vectors.shape[1]
-    for part in range(chunks):
-        value = splat(0.0)
-        for k in range(size):
-            value += matrix[k * chunks + part] * vectors[which, k // WIDTH, k % WIDTH]
-        out[part] = value
+def _eliminate(rows: Floats, factor: Floats, i: int, first: int, last: int) -> None:
+    for k in range(first, last):
+        multiple = factor[i, k]
+        for j in range(rows.shape[1]):
+            rows[i, j] -= multiple * rows[k, j]
+    for j in range(rows.shape[1]):
+        rows[i, j] *= factor[i, i]
 
 
 @routine
-def solve_chain(factors: Floats, decay: Floats, drift: Floats, force: Floats, work: Floats) -> None:
-    """Replace `force` by de and `drift` by dy. Both are (blocks, states, WIDTH).
+def _settle(chain: Chain, step: int, force: Floats) -> None:
+    """Set this step's dy under `force`, and replace `force` by its de."""
+    spread, factor = chain.matrices[0, step], chain.matrices[1, step]
+    give, offset, dy = chain.vectors[0, step], chain.vectors[1, step], chain.vectors[2, step]
+    size = len(dy)
+    for i in range(size):
+        value = give[i] * force[i] - offset[i]
+        for k in range(i):
+            value -= factor[i, k] * dy[k]
+        dy[i] = value * factor[i, i]
+    for i in range(size - 1, -1, -1):
+        value = dy[i] = dy[i] * factor[i, i]
+        for k in range(i):
+            dy[k] -= factor[i, k] * value
+    for i in range(size):  # of the two equations for de, take the one with the smaller numbers
+        value = give[i] * (force[i] - dy[i])
+        if give[i] > spread[i, i]:
+            value = offset[i]
+            for k in range(size):
+                value += spread[i, k] * dy[k]
+        force[i] = value
 
-    `work` has two vectors a step, and two more.
-    """
+
+@routine
+def solve_chain(chain: Chain, decay: Floats, drift: Floats, force: Floats) -> None:
+    """Replace `force` by de and `drift` by dy. Both are (blocks, states, WIDTH)."""
     steps, size = decay.shape
-    given, found = 2 * steps, 2 * steps + 1
+    offset, dy, work = chain.vectors[1], chain.vectors[2], chain.vectors[3, 0]
     for step in range(steps):
         block, lane = step // WIDTH, step % WIDTH
         for i in range(size):
-            carried = decay[step, i] * work[2 * step - 1, i // WIDTH, i % WIDTH] if step else 0.0
-            work[2 * step, i // WIDTH, i % WIDTH] = drift[block, i, lane] + carried
-        _multiply(lanes(factors, 2 * step), work, 2 * step, size, lanes(work, given))
-        for i in range(size):
-            work[given, i // WIDTH, i % WIDTH] += force[block, i, lane]
-        _multiply(lanes(factors, 2 * step + 1), work, given, size, lanes(work, 2 * step + 1))
+            offset[step, i] = drift[block, i, lane] + (decay[step, i] * work[i] if step else 0.0)
+            work[i] = force[block, i, lane]
+        _settle(chain, step, work)
     for step in range(steps - 1, -1, -1):
         block, lane = step // WIDTH, step % WIDTH
         for i in range(size):
-            later = work[found, i // WIDTH, i % WIDTH]
-            work[given, i // WIDTH, i % WIDTH] = (
-                decay[step + 1, i] * later if step + 1 < steps else 0
-            )
-        _multiply(lanes(factors, 2 * step + 1), work, given, size, lanes(work, found))
+            later = decay[step + 1, i] * dy[step + 1, i] if step + 1 < steps else 0.0
+            work[i] = force[block, i, lane] + later
+        _settle(chain, step, work)
         for i in range(size):
-            chunk, place = i // WIDTH, i % WIDTH
-            force[block, i, lane] = work[2 * step + 1, chunk, place] + work[found, chunk, place]
-            work[given, chunk, place] = force[block, i, lane] - work[2 * step, chunk, place]
-        _multiply(lanes(factors, 2 * step), work, given, size, lanes(work, found))
-        for i in range(size):
-            drift[block, i, lane] = work[found, i // WIDTH, i % WIDTH]
+            force[block, i, lane], drift[block, i, lane] = work[i], dy[step, i]

@@ -75,11 +75,17 @@ class FleetModel:
         channels = np.bincount(owner)
         derated = np.array([device.kw < device.kva for device in fleet.devices])
         self._boxed = leads[(owner >= batteries) | (derated & (channels > 1))[owner]]
-        self._shared_sun = np.flatnonzero(channels[batteries:] > 1)
+        self._shared_sun = np.flatnonzero(np.bincount(fleet.owner)[batteries:] > 1)
         limits = fleet.envelope(np.ones((1, len(fleet.pvs))), np.ones(len(channels), bool))
         self._angled = angled = leads[np.isfinite(limits.q_per_p[leads])]
         norm = 1 + limits.q_per_p[angled, None]
         sloped, upright = p[angled] * (norm - 1) / norm, q[angled] / norm
+        # Until its sign is fixed, a battery's |p| is at most its charge and discharge together.
+        self._stored = stored = angled[fleet.owner[angled] < batteries]
+        self._alone = channels[fleet.owner[stored]] == 1
+        self._sloping = 1 - 1 / (1 + limits.q_per_p[stored])
+        moved = ((self._discharge + self._charge) * per_device[:batteries])[fleet.owner[stored]]
+        moved *= (self._alone * self._sloping)[:, None]
         discharge, charge = (a * per_device[:batteries] for a in (self._discharge, self._charge))
         return np.vstack(
             [
@@ -87,6 +93,7 @@ class FleetModel:
                 *(p[self._boxed], -p[self._boxed]),
                 (self._net * per_device)[batteries + self._shared_sun],
                 *(upright - sloped, -upright - sloped, upright + sloped, -upright + sloped),
+                *(upright[: len(stored)] - moved, -upright[: len(stored)] - moved),
                 *(-discharge, -charge, discharge + charge, discharge, charge),
                 *(states, -states),
             ]
@@ -95,7 +102,7 @@ class FleetModel:
     @property
     def needs_directions(self) -> bool:
         """A battery's power factor limit is convex only once the sign of its power is fixed."""
-        return bool((self._fleet.owner[self._angled] < self._batteries).any())
+        return len(self._stored) > 0
 
     def room(self, horizon: Horizon, first_kw: Floats | None = None) -> Floats:
         """The rows' limits. With `first_kw`, each battery keeps that plan's directions."""
@@ -117,12 +124,14 @@ class FleetModel:
         free = np.full((steps, self.layout.states - batteries), _LOOSE)
         free *= self._gain[:, None] * (1 + self._rated[:batteries].sum() / self.unit_kw)
         giving, taking = np.where(sign > 0, 0, _LOOSE), np.where(sign < 0, 0, _LOOSE)
+        widest = (limits.p_max_kw / self._rating)[:, self._stored] * self._sloping * ~self._alone
         linear = np.hstack(
             [
                 (limits.p_max_kw / self._rating)[:, self._boxed],
                 -(limits.p_min_kw / self._rating)[:, self._boxed],
                 (limits.sun_kw / self._rated[batteries:])[:, self._shared_sun],
                 *(giving, giving, taking, taking),
+                *(widest, widest),
                 *(0 * most, 0 * most, most, _LOOSE * (way >= 0), _LOOSE * (way <= 0)),
                 *(high, free, -low, free),
             ]

@@ -7,6 +7,7 @@ import numpy as np
 from cosim import simd
 from cosim.arrays import Floats
 from cosim.dispatch.reduced import cones, newton, stage
+from cosim.dispatch.reduced.chain import empty_chain
 from cosim.dispatch.reduced.newton import Factored, Packed
 from cosim.dispatch.reduced.program import Layout, Point, Program
 from cosim.simd import absolute, inlined, kernel, lanes, largest, maximum, routine, splat, total
@@ -39,9 +40,7 @@ class InteriorPoint:
             links.data.astype(float),
         )
         self._stages = simd.empty(self._blocks, self._pattern.size)
-        chunks = -(-layout.states // simd.WIDTH)
-        self._chain = simd.empty(2 * steps + 1, layout.states * chunks)
-        self._chain_work = simd.empty(2 * steps + 2, chunks)
+        self._chain = empty_chain(steps, layout.states)
         self._load_kernels()
 
     def _load_kernels(self) -> None:
@@ -103,7 +102,6 @@ class InteriorPoint:
             border_links=simd.empty(blocks, layout.states),
             roots=simd.empty(1, layout.dense * data.rank),
             force=simd.empty(blocks, layout.states),
-            chain_work=self._chain_work,
         )
         scaling = simd.empty(blocks, 4 * layout.circles)
         count = _iterate(self._pattern, data, factored, now, step, residual, scaling, mu, gap, most)

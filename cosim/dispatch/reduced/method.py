@@ -105,6 +105,7 @@ class Reduced:
             last.damping[rows]
             / 2
             * (instance.violation(last.sample) > LIMIT_TOLERANCE_PU)[rows].any(axis=1),
+            {quantity: prices[rows] for quantity, prices in last.tracking_prices.items()},
         )
 
     def _energy_prices(self, instance: Instance, at: Iterate) -> Floats:
@@ -116,16 +117,9 @@ class Reduced:
         limits = horizon.envelope
         p_kw, q_kvar = self._fleet.setpoints(at.point.u)
         p_kw = np.clip(p_kw, limits.p_min_kw, limits.p_max_kw)
-        q_kvar = limits.clip_reactive(p_kw, q_kvar)
-        p_kw[0], q_kvar[0] = self._problem.fleet.clip(
-            p_kw[0],
-            q_kvar[0],
-            soc=horizon.soc,
-            solar=horizon.conditions.solar[0],
-            in_service=horizon.in_service,
-            hours=self._problem.hours[0],
-        )
-        return p_kw, q_kvar
+        fleet = self._problem.fleet
+        p_kw = fleet.within_energy(horizon.soc, p_kw, self._problem.hours, limits.sun_kw)
+        return p_kw, limits.clip_reactive(p_kw, q_kvar)
 
 
 def _state_duals(instance: Instance, u: Floats, links: Floats) -> Floats:

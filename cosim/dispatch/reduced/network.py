@@ -17,6 +17,8 @@ from cosim.dispatch.problem import Horizon
 from cosim.network.feeder import BASE_KVA
 from cosim.network.quantities import head_gradient, loss_factor
 
+Slopes = list[tuple[Term, Floats]]  # each term with its derivative against its own quantity
+
 DEVICE_QUANTITIES = ("fleet_p_kw", "throughput_kw", "energy_kwh")
 _STALE_PU = 0.01  # the reference step's voltages may drift this far
 _ADJOINT_TOLERANCE = 1e-6
@@ -89,10 +91,9 @@ class NetworkModel:
         self.row_reach = np.maximum(reach, 1e-3 * self.reach)
 
     def gradient(
-        self, horizon: Horizon, sample: Sample, limit_prices: Floats, peak_prices: Floats
+        self, horizon: Horizon, sample: Sample, slopes: Slopes, limit_prices: Floats
     ) -> Floats:
         """(steps, dense) gradient of the network's part of the Lagrangian."""
-        slopes = self._slopes(horizon, sample, peak_prices)
         pull = self._evaluator.voltage_gradient(slopes, limit_prices, sample.voltages)
         return self._pull_back(horizon, sample, pull)
 
@@ -101,24 +102,19 @@ class NetworkModel:
         pull = head_gradient(self._problem.feeder, sample.voltages, weight)
         return self._pull_back(horizon, sample, pull)
 
-    def curvature(
-        self, horizon: Horizon, sample: Sample, peak_prices: Floats, floor: Floats
-    ) -> tuple[Floats, list[tuple[Term, Floats]]]:
-        """Each step's weights of `hessians`, and each tracked quantity's (steps, dense) gradient.
+    def curvature(self, slopes: Slopes, floor: Floats) -> Floats:
+        """Each step's weights of `hessians`.
 
         Concave terms, such as the losses under a negative price, are left at `floor`.
         """
         weights = np.zeros((len(floor), len(self.hessians)))
-        tracked = []
-        for term, slope in self._slopes(horizon, sample, peak_prices):
+        for term, slope in slopes:
             if term.quantity == "voltage_squared":
                 weights[:, 1] += term.weight
-                continue
-            weights[:, 0] += _LOSS_LIKE[term.quantity] * slope[:, 0]
-            if term.shape == "squares":
-                tracked.append((term, self.head_gradient(horizon, sample, term.quantity)))
+            else:
+                weights[:, 0] += _LOSS_LIKE[term.quantity] * slope[:, 0]
         weights[:, 0] = np.maximum(weights[:, 0], floor)
-        return weights, tracked
+        return weights
 
     def row_gradients(self, sample: Sample, chosen: Ints, turn: Complexes | Floats) -> Floats:
         """(steps, chosen, dense) gradients of Re(conj(turn * row / |row|) * row)."""
@@ -167,18 +163,6 @@ class NetworkModel:
         adjoint = self._flow.adjoint(*point, pull, _ADJOINT_TOLERANCE)
         prices = self._flow.power_prices(sample.voltages, adjoint)[:, -sample.injection.shape[1] :]
         return np.ascontiguousarray(prices).view(float) @ self._to_sites.T
-
-    @staticmethod
-    def _slopes(horizon: Horizon, sample: Sample, peak_prices: Floats) -> list[tuple[Term, Floats]]:
-        return [
-            (
-                term,
-                peak_prices[:, None]
-                if term.shape == "peak"
-                else term.slope(sample.quantities[term.quantity]),
-            )
-            for term in network_terms(horizon)
-        ]
 
 
 def network_terms(horizon: Horizon) -> list[Term]:

@@ -7,7 +7,8 @@ soft rows, then the excesses' signs. Every lane holds the same level.
 from typing import NamedTuple
 
 from cosim.arrays import Floats, Ints
-from cosim.dispatch.reduced import chain, stage
+from cosim.dispatch.reduced import stage
+from cosim.dispatch.reduced.chain import Chain, factor_chain, solve_chain
 from cosim.simd import WIDTH, Lanes, Vector, inlined, lanes, routine, splat, sqrt, total
 
 
@@ -40,13 +41,12 @@ class Factored(NamedTuple):
 
     weights: Floats
     stages: Floats
-    chain: Floats
+    chain: Chain
     border: Floats  # the level's column
     border_solved: Floats
     border_links: Floats
     roots: Floats
     force: Floats
-    chain_work: Floats
 
 
 @routine
@@ -149,7 +149,7 @@ def _solve_linked(
         for i in range(pattern.states):
             drift[i] -= v[first_state + i]
     if pattern.states:
-        chain.solve_chain(factored.chain, data.decay, links, factored.force, factored.chain_work)
+        solve_chain(factored.chain, data.decay, links, factored.force)
     for block in range(len(vs)):
         v, dy, de = lanes(vs, block), lanes(links, block), lanes(factored.force, block)
         for i in range(pattern.states):
@@ -196,9 +196,7 @@ def factor(pattern: stage.Pattern, data: Packed, factored: Factored) -> float:
             m[square + i] += lanes(data.state_curvature, block)[i]
     if pattern.states:
         corner = pattern.dense * (pattern.side + 1)
-        chain.factor_chain(
-            factored.stages, corner, pattern.side, square, data.decay, factored.chain
-        )
+        factor_chain(factored.stages, corner, pattern.side, square, data.decay, factored.chain)
     if not data.has_level:
         return 1.0
     for block in range(len(factored.stages)):

@@ -21,8 +21,8 @@ from cosim.dispatch.reduced.subproblem import Errors, Instance, Iterate, Subprob
 from cosim.network.powerflow import NotConverged
 
 # The model's error over its last move, against the objective, at which the iteration stops.
-# A warm start can stop sooner: each of its steps is refined again in the minutes to come.
-_COLD_TOLERANCE, _WARM_TOLERANCE = 1e-7, 2e-5
+# A cold start aims higher, as no earlier minute has refined its steps; on a kink that is too slow.
+_TOLERANCE, _STRICT_TOLERANCE, _STRICT_ROUNDS = 2e-5, 1e-7, 20
 _COLD_ROUNDS, _WARM_ROUNDS = 40, 20
 _FEASIBLE_PU = 0.3 * LIMIT_TOLERANCE_PU
 _NEEDED_PU = 2e-3  # a start that is this far beyond a limit needs its row
@@ -37,6 +37,7 @@ class Rounds:
 
     def __init__(self, instance: Instance, solver: InteriorPoint, warm: bool) -> None:
         self._instance, self._solver, self._warm = instance, solver, warm
+        self._ordinary = _ORDINARY_DUAL * instance.steepest_slope
         self.counts = Counter(rounds=0, cone_iterations=0, clarabel_solves=0)
 
     def converge(
@@ -51,7 +52,7 @@ class Rounds:
         learnt: list[Floats] = []
         started = False
         mu = 1e-3 * max(1.0, 0.1 * at.point.soft_duals.max(initial=0)) if warm else 1.0
-        for _ in range(_WARM_ROUNDS if warm else _COLD_ROUNDS):
+        for count in range(_WARM_ROUNDS if warm else _COLD_ROUNDS):
             late = horizon.deadline is not None and time.monotonic() > horizon.deadline
             if started and (late or give_up(at)):
                 break
@@ -64,7 +65,7 @@ class Rounds:
                 continue
             errors = model.errors(trial)
             rise, bent, left = errors.rise, errors.bent, errors.violation.sum(axis=1)
-            if self._settled(trial, errors):
+            if self._settled(trial, errors, strictly=not warm and count < _STRICT_ROUNDS):
                 return trial, True
 
             fresh = self._binding(trial) | (errors.violation > 0)
@@ -95,23 +96,26 @@ class Rounds:
             raise SolverFailure("the power flow converged for none of the set-points tried")
         return at, False
 
-    def _settled(self, trial: Iterate, errors: Errors) -> bool:
+    def _settled(self, trial: Iterate, errors: Errors, strictly: bool) -> bool:
         instance = self._instance
-        size = max(abs(instance.scale * trial.sample.cost.sum()), instance.gain.sum())
-        allowed = (_WARM_TOLERANCE if self._warm else _COLD_TOLERANCE) * size
-        allowed += _SETTLED_MOVE * np.maximum(trial.point.soft_duals - _ORDINARY_DUAL, 0).sum()
+        size = max(
+            abs(instance.scale * trial.sample.cost.sum()),
+            instance.least_slope * instance.gain.sum(),
+        )
+        allowed = (_STRICT_TOLERANCE if strictly else _TOLERANCE) * size
+        allowed += _SETTLED_MOVE * np.maximum(trial.point.soft_duals - self._ordinary, 0).sum()
         met = errors.violation.max(axis=1, initial=0) <= _FEASIBLE_PU
         as_planned = errors.violation.sum(axis=1) <= 1.01 * errors.planned + _FEASIBLE_PU
         # Damping that proves too heavy keeps a move short, and so its error small.
         held_back = met & (trial.damping > 0)
-        error = np.abs(errors.rise) / np.where(held_back, np.maximum(errors.real_share, 1e-4), 1)
-        return bool(error.sum() <= allowed and (met | as_planned).all())
+        error = np.abs(errors.rise) / np.where(held_back, np.maximum(errors.real_share, 0.01), 1)
+        return bool((error + errors.missed).sum() <= allowed and (met | as_planned).all())
 
     def _solve(self, model: Subproblem, mu: float) -> Point:
         """Warm, then cold, then by Clarabel."""
         program, guess = model.program, model.guess
         degree = program.room.size + 2 * program.soft_room.size
-        gap = _FINAL_MU * degree * max(1.0, guess.soft_duals.max(initial=0) / _ORDINARY_DUAL)
+        gap = _FINAL_MU * degree * max(1.0, guess.soft_duals.max(initial=0) / self._ordinary)
         point = self._solver.solve(program, guess, mu, gap, _WARM_ITERATIONS)
         if point is None:
             # A limit that turns out unreachable takes its multiplier up to the full price.

@@ -13,6 +13,8 @@ from cosim.arrays import Floats, Ints
 from cosim.dispatch.reduced.program import Layout
 from cosim.simd import Lanes, Vector, if_greater, routine, splat, sqrt
 
+_INFLATION = 1 + 1e-14  # of the diagonal, so that rounding cannot make a pivot negative
+
 
 class Pattern(NamedTuple):
     """Where each entry lives: the dense square by rows, the stiffness, then local columns."""
@@ -137,6 +139,11 @@ def factor_stage(
         m[pattern.sums[k, 0]] += pattern.sum_coefficients[k] * weights[pattern.sums[k, 1]]
     for k in range(len(pattern.link_entries)):
         m[pattern.link_entries[k]] = pattern.link_coefficients[k] * gain
+
+    for column in range(pattern.local):
+        m[pattern.column_starts[column]] *= _INFLATION
+    for i in range(dense):
+        m[i * side + i] *= _INFLATION
 
     for column in range(pattern.local):
         diagonal = pattern.column_starts[column]

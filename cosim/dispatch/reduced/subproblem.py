@@ -7,13 +7,17 @@ import numpy as np
 
 from cosim.arrays import Bools, Floats
 from cosim.dispatch import cycling
+from cosim.dispatch.objectives import Term
 from cosim.dispatch.problem import Horizon
 from cosim.dispatch.reduced.fleet import FleetModel
 from cosim.dispatch.reduced.limits import ChosenLimits, excess
-from cosim.dispatch.reduced.network import NetworkModel, Sample
+from cosim.dispatch.reduced.network import NetworkModel, Sample, Slopes, network_terms
 from cosim.dispatch.reduced.program import Point, Program
 
 _VIOLATION_PRICE = 1e4  # against what the same move of the set-points is worth to the objective
+# A broken limit that the whole fleet can hardly move, as at the source, is not worth the losses.
+_FULL_SWING, _FUTILE_PU = 2.0, 1e-4
+_WIDEST_SCALE = 30.0
 _LEAST_CURVATURE = 0.03  # of the losses' Hessian at a kWh's worth: keeps steps short where flat
 _SUN_REWARD = 3e-5  # of a kWh's worth: no curtailing where the objective does not care
 
@@ -35,6 +39,7 @@ class Errors:
     """How a program's solution fared in the exact power flow, step by step."""
 
     rise: Floats  # of the Lagrangian, over the model's
+    missed: Floats  # the cost of tracking terms' errors, which the next round mends
     bent: Floats  # the model's own second-order term
     violation: Floats  # (steps, limit rows) p.u.
     planned: Floats  # the summed violation that the model expected
@@ -51,11 +56,14 @@ class Instance:
 
     def __init__(self, horizon: Horizon, fleet: FleetModel, network: NetworkModel) -> None:
         self.horizon, self.fleet, self.network = horizon, fleet, network
-        worth, weights = cycling.energy_worth(horizon), horizon.problem.weights
+        worths, weights = cycling.term_worths(horizon), horizon.problem.weights
+        # A tracking term, once met, pulls no harder than the least term beside it.
+        least, worth = min(worths), max(min(worths), sum(worths) / _WIDEST_SCALE)
         self.scale = 1 / (worth * fleet.unit_kwh)
-        self.floor = _LEAST_CURVATURE * worth * horizon.problem.hours
+        self.least_slope, self.steepest_slope = least / worth, sum(worths) / worth
+        self.floor = _LEAST_CURVATURE * least * horizon.problem.hours
         cares = any(weights.get(name) for name in ("losses", "phase_losses", "cost"))
-        cost, curvature = fleet.costs(horizon, 0.0 if cares else _SUN_REWARD * worth)
+        cost, curvature = fleet.costs(horizon, 0.0 if cares else _SUN_REWARD * least)
         self.cost, self.state_curvature = self.scale * cost, self.scale * curvature
         self.decay, self.gain, self.inflow = fleet.links(horizon)
         self.room = fleet.room(horizon)
@@ -64,7 +72,7 @@ class Instance:
     @property
     def full_price(self) -> Floats:
         """(steps,) what a violation costs, per unit."""
-        return _VIOLATION_PRICE * self.gain / self.network.reach
+        return _VIOLATION_PRICE * self.steepest_slope * self.gain / self.network.reach
 
     def objective(self, iterate: Iterate) -> float:
         u, sample = iterate.point.u, iterate.sample
@@ -76,10 +84,22 @@ class Instance:
     def violation(self, sample: Sample) -> Floats:
         return np.maximum(excess(self.horizon, sample), 0)
 
+    def slopes(self, iterate: Iterate) -> Slopes:
+        """A tracking term's multiplier stands for its slope, which a small miss would swamp."""
+
+        def slope(term: Term) -> Floats:
+            if term.shape == "peak":
+                return iterate.peak_prices[:, None] / self.scale
+            if term.shape == "squares" and term.quantity in iterate.tracking_prices:
+                return iterate.tracking_prices[term.quantity][:, None]
+            return term.slope(iterate.sample.quantities[term.quantity])
+
+        return [(term, slope(term)) for term in network_terms(self.horizon)]
+
     def gradient(self, iterate: Iterate) -> Floats:
         """(steps, dense) exact gradient of the network's part of the Lagrangian."""
-        prices = (iterate.limit_prices / self.scale, iterate.peak_prices / self.scale)
-        return self.scale * self.network.gradient(self.horizon, iterate.sample, *prices)
+        slopes, prices = self.slopes(iterate), iterate.limit_prices / self.scale
+        return self.scale * self.network.gradient(self.horizon, iterate.sample, slopes, prices)
 
 
 class Subproblem:
@@ -100,6 +120,8 @@ class Subproblem:
         self.grouped = limits.grouped
         rows, duals = limits.gradients, limits.duals
         price = limits.reach * instance.full_price[:, None]
+        span = _FULL_SWING * np.abs(rows).sum(axis=2)
+        price[(span * limits.reach < _FUTILE_PU) & (limits.values(sample) > span)] = 1e-3
         tie, level_cost = np.zeros_like(price), 0.0
         if instance.peak:
             # Two rows a step: the level is above the head power, and above the peak so far.
@@ -115,10 +137,14 @@ class Subproblem:
             tie = np.hstack([tie, -np.ones((len(z), 2))])
 
         # The rows are approximate; the objective's gradient takes up their error.
-        used = replace(at, limit_prices=limits.prices(limits.duals))
+        used = replace(at, limit_prices=limits.prices(limits.duals), tracking_prices={})
         self._gradient = instance.gradient(used) - np.einsum("tk,tkd->td", duals, rows)
-        peak_prices = at.peak_prices / scale
-        weights, self._tracked = network.curvature(horizon, sample, peak_prices, instance.floor)
+        self._tracked = [
+            (term, network.head_gradient(horizon, sample, term.quantity))
+            for term in network_terms(horizon)
+            if term.shape == "squares" and term.quantity != "voltage_squared"
+        ]
+        weights = network.curvature(instance.slopes(at), instance.floor)
         weights[:, 0] += at.damping / scale
         extra = [np.sqrt(2 * scale * term.weight)[:, None] * along for term, along in self._tracked]
         self._values = self._row_values(sample)
@@ -152,10 +178,8 @@ class Subproblem:
         peak = self._at.peak_prices
         if instance.peak:
             peak = point.soft_duals[:, self._count] / instance.fleet.unit_kw
-        trial = Iterate(point, sample, prices, peak, self._at.damping)
-        return (
-            replace(trial, tracking_prices=self._tracking_prices(trial)) if self._tracked else trial
-        )
+        tracking = {term.quantity: term.slope(x)[:, 0] for term, x in self._expected(z - self._z)}
+        return Iterate(point, sample, prices, peak, self._at.damping, tracking)
 
     def errors(self, trial: Iterate) -> Errors:
         move = self._move(trial)
@@ -163,6 +187,10 @@ class Subproblem:
         expected = self._values + np.einsum("tkd,td->tk", self.program.soft_rows, move)
         rise = self._instance.scale * (trial.sample.cost - self._at.sample.cost)
         rise -= np.einsum("td,td->t", self._gradient, move) + bent
+        missed = np.zeros(len(move))
+        for term, value in self._expected(move):
+            miss = (trial.sample.quantities[term.quantity] - value)[:, 0]
+            missed += self._instance.scale * term.weight * miss**2
         found = self._row_values(trial.sample)
         rise += (trial.point.soft_duals * (found - expected)).sum(axis=1)
         planned, seen = (
@@ -170,15 +198,16 @@ class Subproblem:
             for values in (expected, found)
         )
         violation = self._instance.violation(trial.sample)
-        return Errors(rise, bent, violation, planned, np.maximum(violation.sum(axis=1) - seen, 0))
+        unseen = np.maximum(violation.sum(axis=1) - seen, 0)
+        return Errors(rise - missed, missed, bent, violation, planned, unseen)
 
-    def _tracking_prices(self, trial: Iterate) -> dict[str, Floats]:
-        """Each tracking term's slope as the program has it, free of the model's error."""
-        move, before = self._move(trial), self._at.sample.quantities
-        return {
-            term.quantity: term.slope(before[term.quantity] + (along * move).sum(1)[:, None])[:, 0]
+    def _expected(self, move: Floats) -> list[tuple[Term, Floats]]:
+        """Each tracked quantity after this move, as the program has it."""
+        before = self._at.sample.quantities
+        return [
+            (term, before[term.quantity] + (along * move).sum(axis=1, keepdims=True))
             for term, along in self._tracked
-        }
+        ]
 
     def damping_for(self, trial: Iterate, rise: Floats) -> Floats:
         """How much more damping would have foreseen this rise at each step."""
