@@ -22,7 +22,7 @@ Pair = tuple[Symbol, Symbol]  # real and imaginary parts
 # That moves a load by at most 3e-5 of its power, and only right at the kink.
 KINK_WIDTH_PU = 1e-4
 SLACK_UNIT = 1e-2  # of a squared magnitude
-_STIFF_PU = 1e3  # rows of the admittance matrix are scaled down to this
+_STIFF_PU = 1e8  # above this admittance, rounding error alone would exceed IPOPT's tolerance
 
 
 def constant(matrix: Any) -> Symbol:

@@ -108,17 +108,17 @@ class Relaxed:
         return not _meets_limits(plan) or (loose and not self._as_in_paper)
 
     def _with_battery_power_free(self, horizon: Horizon, plan: Plan) -> Plan:
-        """The time-coupled AC problem's plan, in two steps if need be; else the one given."""
+        """The time-coupled AC problem's plan, in two steps if need be, or the given one if better."""
         inverters = self._inverters
         exact = self._ac.coupled(horizon, plan, inverters.bounds(horizon))
         if exact.converged and not inverters.realisable(horizon, exact.devices, exact.soc):
             fixed = inverters.bounds(horizon, following=inverters.setpoints(exact.devices)[0])
             exact = self._ac.coupled(horizon, plan, fixed)
-        if not exact.converged:
-            return replace(plan, converged=False, note="the time-coupled AC stage did not finish")
-        better = self._checked(horizon, exact)
-        worse = _meets_limits(plan) and plan.converged and plan.objective < better.objective
-        return plan if worse else better
+        other = self._checked(horizon, exact)
+        if other.converged and not plan.converged:
+            return other
+        best = min(other, plan, key=_shortcomings)
+        return replace(best, converged=other.converged, note=other.note)
 
     def _checked(self, horizon: Horizon, exact: AcSolution) -> Plan:
         return self._evaluator.plan(
@@ -129,7 +129,7 @@ class Relaxed:
             limit_prices=exact.limit_prices,
             energy_prices=exact.energy_prices,
             peak_shares=exact.peak_shares,
-            note="" if exact.converged else "the AC stage did not finish every step",
+            note="" if exact.converged else "IPOPT stopped before it converged",
         )
 
     def _operating_point(self, horizon: Horizon) -> Complexes:
@@ -154,6 +154,10 @@ class Relaxed:
 
 def _meets_limits(plan: Plan) -> bool:
     return plan.violation.max(initial=0) <= LIMIT_TOLERANCE_PU
+
+
+def _shortcomings(plan: Plan) -> tuple[float, float]:
+    return 0.0 if _meets_limits(plan) else float(plan.violation.sum()), plan.objective
 
 
 def _is_late(horizon: Horizon) -> bool:

@@ -19,6 +19,7 @@ from cosim.dispatch.relaxed.scaling import objective_unit, quantity_unit
 # Per `SLACK_UNIT` of violation, in units of `objective_unit`. The first is enough for most limits
 # and takes IPOPT a third fewer iterations; the second is for those that it leaves violated.
 _VIOLATION_COSTS = (1e2, 1e5)
+_NEARLY_FEASIBLE = 1e-5
 _IPOPT = {
     "print_level": 0,
     "sb": "yes",
@@ -27,7 +28,7 @@ _IPOPT = {
     "acceptable_tol": 1e-4,
     "acceptable_constr_viol_tol": 1e-6,
     "acceptable_iter": 5,
-    "max_iter": 300,
+    "max_iter": 200,
     "nlp_scaling_method": "none",
     "bound_relax_factor": 1e-9,
     "mu_strategy": "adaptive",
@@ -83,8 +84,8 @@ class AcProblem:
     def decoupled(self, horizon: Horizon, start: Plan, peak_kw: float) -> AcSolution:
         """Each step alone, at the batteries' real power in `start`.
 
-        A step pays for a peak only above `peak_kw`. Steps that fail, or that the deadline cuts
-        off, stay as they were; the first is always tried.
+        A step pays for a peak only above `peak_kw`. Steps that the deadline cuts off
+        stay as they were; the first is always tried.
         """
         unknowns = self._step.unknowns
         given = self._arguments(horizon, start, self._inverters.pinned(horizon, start.p_kw), 1)
@@ -99,10 +100,8 @@ class AcProblem:
             if step and self._deadline.passed():
                 break
             own = {name: rows[step] for name, rows in given.items()}
-            found, found_multipliers, solved[step] = self._solve(self._single, own, costs)
-            if solved[step]:
-                x[step], multipliers[step] = found, found_multipliers
-                costs = _VIOLATION_COSTS[1:] if self._violates(found) else _VIOLATION_COSTS
+            x[step], multipliers[step], solved[step] = self._solve(self._single, own, costs)
+            costs = _VIOLATION_COSTS[1:] if self._violates(x[step]) else _VIOLATION_COSTS
         return AcSolution(*self._read(x), solved.all(), self._limit_prices(horizon, x, multipliers))
 
     def coupled(self, horizon: Horizon, start: Plan, bounds: Bounds) -> AcSolution:
@@ -152,17 +151,24 @@ class AcProblem:
     def _solve(
         self, solver: Symbol, given: dict[str, Floats], costs: Sequence[float]
     ) -> tuple[Floats, Floats, bool]:
-        """Unknowns and multipliers at the first violation cost that is enough, and success."""
+        """Unknowns and multipliers at the first violation cost that is enough, and success.
+
+        Where IPOPT stops short, its last point stands if it is a power flow, and else the start.
+        """
         data = given["p"].reshape(-1, self._step.data.size).copy()
         found = given["x0"], np.zeros_like(given["lbg"]), False
         for cost in costs:
             data[:, self._step.data["violation"]] = cost
             answer = solver(**given | {"p": data.ravel()})
-            if solver.stats()["success"]:
-                x, multipliers = (np.array(answer[name].nonzeros()) for name in ("x", "lam_g"))
-                found = x, multipliers, True
+            x, multipliers, rows = (np.array(answer[k].nonzeros()) for k in ("x", "lam_g", "g"))
+            success = solver.stats()["success"]
+            outside = np.maximum(rows - given["ubg"], given["lbg"] - rows).max()
+            if success or (outside < _NEARLY_FEASIBLE and not found[2]):
+                found = x, multipliers, success
                 if not self._violates(x):
                     break
+            if self._deadline.passed():
+                break
         return found
 
     def _violates(self, x: Floats) -> bool:

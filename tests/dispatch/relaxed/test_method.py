@@ -104,6 +104,19 @@ def test_one_compiled_problem_serves_changing_data(tmp_path):
     assert again.objective == pytest.approx(best.objective, rel=1e-5)
 
 
+def test_the_coupled_stage_converges_with_loads_behind_a_switch():
+    case = load_case(
+        load_scenario(
+            "arbitrage", {"time.step": "3h", "time.duration": "3h", "controller.horizon": "18h"}
+        )
+    )
+    horizon = horizon_of(case, {"cost": 1, "degradation": 0.005}, steps=6)
+    plan, best = planned(horizon), Reduced(horizon.problem).plan(horizon)
+    assert plan.converged
+    assert "coupled_seconds" in plan.figures
+    assert plan.objective == pytest.approx(best.objective, rel=1e-5)
+
+
 def test_a_passed_deadline_is_a_failure_that_the_next_step_survives(tmp_path):
     horizon = horizon_of(load_case(load_scenario("ieee13")), steps=10)
     method = Relaxed(horizon.problem)
