@@ -14,6 +14,7 @@ from cosim.scenario.schema import Scenario
 
 _NOISY_GAIN = 0.2  # the share of a new error that is believed, where the sensors are noisy
 _MEMORY_STEPS = 30  # of the running mean of squared errors
+_FIRST_ERROR_PU = 0.002  # assumed of an imperfect forecast, until its errors have been seen
 _ADAPTATION = 1.0  # how fast the margin's factor answers errors that passed the margin
 _IMPLAUSIBLE_PU = 0.25  # a reading this far from the model is a broken sensor
 _WIDEST_SHARE = 0.25  # of the band between the limits, for each side's automatic margin
@@ -35,8 +36,8 @@ class Correction:
 
         self.bias = np.zeros(len(monitors.names))  # measured less modelled, p.u.
         self.head_bias_kw = 0.0
-        self._variance = np.zeros_like(self.bias)
-        self._samples = 0
+        self._samples = int(scenario.forecast.method != "perfect")
+        self._variance = np.full_like(self.bias, self._samples * _FIRST_ERROR_PU**2)
         self._factor = self._gaussian_factor = NormalDist().inv_cdf(1 - self._risk)
         self._expected = np.zeros_like(self.bias)
         self._expected_step: int | None = None
