@@ -77,8 +77,14 @@ class GlmEngine:
             start=scenario.time.start.replace(tzinfo=None) + timedelta(seconds=self._started),
             period=round(scenario.time.step.total_seconds()),
         )
-        self._pending = [] if self._active else self._frozen_controls()
-        self._pending += grid.assignments(self._state)
+        frozen = self._frozen_controls()
+        self._pending = frozen + grid.assignments(self._state)
+        if self._active:
+            # Released only after a first flow, or regulators leap on the flat start's voltages.
+            self._session.solve(self._pending)
+            self._pending = [(i, name, str(snapshot.items[i][name])) for i, name, _ in frozen]
+            for item in snapshot.of("regulator"):
+                self._pending += [(item["name"], f"first_run_flag_{n}", "1") for n in range(3)]
         self._watch()
 
     def _frozen_controls(self) -> list[Assignment]:

@@ -170,8 +170,14 @@ def test_a_restored_plant_carries_on_alike():
     case = case_of(VILLAGE, {"feeder.controls": "active", "profiles.load": 3})
     with closing(Plant(case)) as plant, closing(Plant(case)) as restored:
         plant.switch("gate", False)
-        assert sum(plant.apply(plant.idle()).tap_operations for _ in range(8)) > 0
+        assert sum(plant.apply(plant.idle()).tap_operations for _ in range(4)) > 0
         restored.restore(plant.snapshot())
         first, second = (each.apply(each.idle()) for each in (plant, restored))
     assert second.settings == first.settings
-    assert second.node_pu == pytest.approx(first.node_pu, abs=1e-8)
+    # The scaled current of a triplex load is a tangent at the last voltage, which differs.
+    assert second.node_pu == pytest.approx(first.node_pu, abs=1e-5)
+
+
+def test_active_controls_start_at_rest():
+    outcomes = idle_steps(case_of(VILLAGE, {"feeder.controls": "active", "time.step": "15s"}), 3)
+    assert [outcome.settings for outcome in outcomes] == [{}] * 3

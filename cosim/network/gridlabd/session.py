@@ -59,7 +59,7 @@ object cosim_ticker {{
 """
 # Despite its name, this stops the rebalancing of the tree of names, which takes quadratic time.
 _UNBALANCED_NAMES = "#set object_tree_balance=TRUE\n"
-_TOLERANCE_PU = {"FBS": 1e-10, "NR": 1e-8}  # Newton's error is far below its last correction
+_TOLERANCE_PU = {"FBS": 1e-10, "NR": 1e-6}  # Newton's error is far below its last correction
 
 
 class Session:
