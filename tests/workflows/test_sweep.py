@@ -104,6 +104,7 @@ def test_rows_equal_single_runs_failures_are_rows_and_finished_runs_are_skipped(
     assert list(table["status"]) == ["complete", "complete", "failed"]
     assert str(scenario) in table["error"][2] and "nowhere" in table["error"][2]
     assert np.isnan(table["losses_kwh"][2]) and table["losses_kwh"][0] != table["losses_kwh"][1]
+    assert "675,complete,,3," in (folder / "sweep.csv").read_text()
     assert "=nowhere" in (folder / "report.html").read_text("utf-8")
 
     single = cosim.run(

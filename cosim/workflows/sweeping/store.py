@@ -88,6 +88,9 @@ class Store:
             }
             rows.append(row | {"run": f"{RUNS}/{self.found[key].name}" if summary else None})
         table = pd.DataFrame(rows)
+        for name in table.select_dtypes(float):  # a failed row must not turn counts into floats
+            if {type(row.get(name)) for row in rows} == {int, type(None)}:
+                table[name] = table[name].astype("Int64")
         first = [*variants[0].values, *_FIRST]
         return table.reindex(columns=[*dict.fromkeys([*first, *table.columns.drop("run")]), "run"])
 
