@@ -69,7 +69,7 @@ class Inverters:
             ],
             format="csr",
         )
-        self._sharing = batteries + np.flatnonzero(~alone[batteries:])
+        self._sharing = batteries + np.flatnonzero(fleet.membership.sum(axis=0)[batteries:] > 1)
         placed = sparse.eye_array(channels, format="csr")[self._two_way].T
         room = sparse.diags_array(slope[limited]) @ (p + 2 * placed @ absorbed)[limited]
         given = p[self._two_way] + absorbed
@@ -127,19 +127,10 @@ class Inverters:
 
     def clipped(self, horizon: Horizon, x: Floats) -> tuple[Floats, Floats]:
         """Set-points with the solver's last digits of overshoot taken off, as a plant would."""
-        fleet, hours, soc = self.fleet, horizon.problem.hours, horizon.soc
-        p_kw, q_kvar = self.setpoints(x)
-        for step, solar in enumerate(horizon.conditions.solar):
-            p_kw[step], q_kvar[step] = fleet.clip(
-                p_kw[step],
-                q_kvar[step],
-                soc=soc,
-                solar=solar,
-                in_service=horizon.in_service,
-                hours=hours[step],
-            )
-            soc = fleet.soc_path(soc, p_kw[[step]], hours[[step]])[0]
-        return p_kw, q_kvar
+        limits, (p_kw, q_kvar) = horizon.envelope, self.setpoints(x)
+        p_kw = p_kw.clip(limits.p_min_kw, limits.p_max_kw)
+        p_kw = self.fleet.within_energy(horizon.soc, p_kw, horizon.problem.hours, limits.sun_kw)
+        return p_kw, limits.clip_reactive(p_kw, q_kvar)
 
     def storage(self, hours: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
         """(1k) over all steps, as A @ soc + B @ x == what is left of the first state of charge.

@@ -20,6 +20,8 @@ from cosim.errors import InputError
 
 _FIRST_MARKER = 2.0**50  # far above any real entry, and whole numbers from here on are exact
 _CLARABEL = {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}
+# A solve that stalls short of those is reported, but is still a fair start for the AC stage.
+_CLARABEL |= {"reduced_tol_gap_abs": 1e-2, "reduced_tol_gap_rel": 1e-2, "reduced_tol_feas": 1e-3}
 # Tried in turn. Iterative refinement costs Clarabel half as much again, and is seldom needed.
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "clarabel": [_CLARABEL | {"iterative_refinement_enable": False}, _CLARABEL],

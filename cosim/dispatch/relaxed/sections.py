@@ -6,6 +6,7 @@ and the sources' own impedance are one case. A source's near end is one extra no
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -75,6 +76,21 @@ class SectionedFeeder:
             if tree.parent[bus] >= 0:
                 totals[tree.parent[bus]] += totals[bus]
         return totals.T
+
+    @cached_property
+    def idle_admittance(self) -> sparse.csr_array:
+        """What draws current with no load at all: shunts, and the transformers' magnetising."""
+        rows, columns, values = [], [], []
+        for section in self.sections:
+            if (near := section.near)[0] != self.reference:
+                open_far_end = np.vstack([np.eye(len(near)), section.ratio])
+                values.append((section.y[: len(near)] @ open_far_end).ravel())
+                rows.append(np.repeat(near, len(near)))
+                columns.append(np.tile(near, len(near)))
+        if not values:
+            return self.shunt
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        return self.shunt + sparse.csr_array(entries, shape=self.shunt.shape)
 
     def _bus_groups(self) -> list[list[int]]:
         leader = list(range(len(self.tree.buses)))

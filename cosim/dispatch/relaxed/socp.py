@@ -56,7 +56,8 @@ class Relaxation:
         _check_size(problem, unknown_count(network) + inverters.size)
         self._device_shares = port_shares(feeder, problem.fleet.ports, nominal)
         unit_load = np.ones((1, len(feeder.loads)))
-        carried = self._carried(self._load_power(unit_load, nominal[None]))[0]
+        idle = abs(network.idle_admittance @ nominal)
+        carried = self._carried(self._load_power(unit_load, nominal[None]), idle)[0]
         widths = np.array([len(section.far) for section in network.sections])
         self._current_scale = np.maximum(carried / widths, 1e-4)
         self.lifted = Lifted(network, self._current_scale)
@@ -259,7 +260,8 @@ class Relaxation:
             for v, s in zip(voltages, power, strict=True)
         ]
         load = (self._per_node @ np.transpose(per_node)).T
-        most = np.maximum(self._carried(power) / self._current_scale, 1) / LOWEST_PU
+        most_idle = abs(self.network.idle_admittance).sum(axis=1)
+        most = np.maximum(self._carried(power, most_idle) / self._current_scale, 1) / LOWEST_PU
         return {
             "load": np.hstack([load.real, load.imag]),
             "current": most[:, self._current_owner] ** 2,
@@ -273,14 +275,13 @@ class Relaxation:
         across = (feeder.incidence(loads.nodes) @ voltages.T).T
         return multipliers[:, loads.load] * port_power(loads, abs(across))[0]
 
-    def _carried(self, load_power: Complexes) -> Floats:
-        """(steps, sections) the most apparent power of all that each section feeds."""
+    def _carried(self, load_power: Complexes, idle: Floats) -> Floats:
+        """(steps, sections) the most apparent power of all that each section feeds; `idle` per node."""
         feeder, fleet, network = self._problem.feeder, self._problem.fleet, self.network
         loads = abs(port_shares(feeder, feeder.load_ports.nodes, network.nominal[:-1]))
         kva = np.array([device.kva / len(device.terminals) for device in fleet.devices])
         fixed = abs(self._device_shares) @ kva[fleet.owner] / BASE_KVA
-        fixed += abs(network.shunt @ network.nominal[:-1])
-        below = network.downstream(abs(load_power) @ loads.T + fixed)
+        below = network.downstream(abs(load_power) @ loads.T + fixed + idle)
         return np.transpose([below[:, section.buses].sum(axis=1) for section in network.sections])
 
 

@@ -52,6 +52,12 @@ CIRCUITS = {
         "new load.z bus1=z kv=12.47 kw=50",
         "b",
     ),
+    "magnetising current": (
+        "new line.bf bus1=b bus2=f r1=.4 x1=.7 c1=0 c0=0 length=2\n"
+        "new transformer.t buses=[f c] kvs=[12.47 4.16] kvas=[1e3 1e3] %imag=2 %noloadloss=.3\n"
+        "new load.c bus1=c kv=4.16 kw=1",
+        "b.1",
+    ),
     "two separate sources": (
         f"new vsource.other bus1=c basekv=4.16 mvasc3=50 mvasc1=50{LOW}"
         "new load.d bus1=d kv=4.16 kw=200 kvar=90",

@@ -34,6 +34,7 @@ def test_awkward_circuits_come_close_to_the_other_method(name, tmp_path):
     assert plan.converged
     assert plan.violation.max() < 1e-6
     assert 1 - 1e-5 <= plan.objective / best.objective <= 1.05
+    assert plan.figures["relaxation_objective"] < 1.05 * best.objective
 
 
 def test_the_relaxation_is_exact_on_one_phase(tmp_path):
