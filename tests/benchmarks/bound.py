@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from cosim.case import load_case
 from cosim.dispatch.bound.certificate import LowerBound
 from cosim.dispatch.controller import Controller
+from cosim.network.opendss.read import read_feeder
 from cosim.plants.plant import Plant
 from cosim.scenario.load import load_scenario
 from cosim.workflows.init import init
@@ -23,7 +24,7 @@ MODELS = {
     "European LV": SHARED / "feeders/opendss/LVTestCase/Master.dss",
     "EPRI ckt5": SHARED / "feeders/opendss/ckt5/Master_ckt5.dss",
     "EPRI ckt24": SHARED / "feeders/opendss/ckt24/master_ckt24.dss",
-    "8500-node": SHARED / "feeders/opendss/8500-Node/Master.dss",
+    "8500-node, 50 sites": SHARED / "feeders/opendss/8500-Node/Master.dss",
 }
 OBJECTIVES = {
     "`phase_losses`": {"controller.objective": "phase_losses"},
@@ -35,15 +36,15 @@ OBJECTIVES = {
 
 
 def closed_loop(source, overrides, steps):
-    """Each step's decision, and the seconds that its bound took."""
+    """Each step's decision, and the CPU seconds that its bound took."""
     case = load_case(load_scenario(source, overrides))
     controller, plant, compute = Controller(case), Plant(case), LowerBound.compute
     decisions, seconds = [], []
 
     def timed(*arguments):
-        started = time.perf_counter()
+        started = time.process_time()
         bound = compute(*arguments)
-        seconds.append(time.perf_counter() - started)
+        seconds.append(time.process_time() - started)
         return bound
 
     with mock.patch.object(LowerBound, "compute", timed):
@@ -52,6 +53,19 @@ def closed_loop(source, overrides, steps):
             plant.apply(decisions[-1].setpoints)
     plant.close()
     return decisions, seconds
+
+
+def fifty_sites(model):
+    """A battery and a PV at each of 50 nodes, spread over the primary."""
+    feeder = read_feeder(model)
+    primary = np.flatnonzero(feeder.energised & (feeder.base_kv > 1) & (feeder.base_kv < 20))
+    nodes = [feeder.nodes[node] for node in primary[50 :: len(primary) // 51][:50]]
+    return {
+        "battery": [
+            {"name": f"b{k}", "bus": at, "kva": 50, "kwh": 40} for k, at in enumerate(nodes)
+        ],
+        "pv": [{"name": f"pv{k}", "bus": at, "kva": 100} for k, at in enumerate(nodes)],
+    }
 
 
 def row(label, source, overrides, steps):
@@ -69,7 +83,7 @@ def main():
     parser.add_argument("--short", action="store_true", help="three steps, and no large feeders")
     short = parser.parse_args().short
     hour, few = (3, 3) if short else (60, 10)
-    print("| Case | Steps with a bound | Median gap, % | Largest gap, % | Median time, ms |")
+    print("| Case | Steps with a bound | Median gap, % | Largest gap, % | Median CPU time, ms |")
     print("|---|---|---|---|---|")
     shared = {path.stem: path for path in sorted((SHARED / "scenarios").glob("*.toml"))}
     for name, path in shared.items():
@@ -82,11 +96,13 @@ def main():
                 scenario = Path(folder) / "scenario.toml"
                 init(model, out=scenario, force=True)
                 steps = few if isinstance(model, str) else 3
-                row(label, scenario, {"limits.v_min": 0.9}, steps)
+                sites = fifty_sites(model) if label.endswith("50 sites") else {}
+                row(label, scenario, {"limits.v_min": 0.9, **sites}, steps)
     for label, overrides in OBJECTIVES.items():
         row(f"`ieee123_high_load`, {label}", high_load, overrides, few)
     for name in ("arbitrage", "peak_shaving", "head_tracking"):
         row(f"`{name}`, bundled", name, {}, few)
+    row("`ieee13`, bundled, method `relaxed`", "ieee13", {"controller.method": "relaxed"}, 1)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,23 @@
 """The bound against multi-start IPOPT on small random feeders, and on the reference scenarios."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from cosim.devices import Battery, Fleet
+from cosim.devices import PV, Battery, Fleet, Terminal
 from cosim.dispatch.bound import saddle
 from cosim.dispatch.bound.certificate import LowerBound
 from cosim.dispatch.evaluate import Evaluator
+from cosim.dispatch.problem import Horizon, Problem
 from cosim.dispatch.reduced.method import Reduced
+from cosim.network.feeder import GROUND
+from cosim.network.limits import feeder_limits
+from cosim.network.opendss.read import read_feeder
+from cosim.network.powerflow import NotConverged
+from cosim.signals import Conditions
 from cosim.workflows.init import init
 from tests.benchmarks.bound import closed_loop
 from tests.dispatch.bound.cases import random_horizon
@@ -194,3 +201,29 @@ def test_a_binding_current_limit_on_a_switch():
     (before,), (after,) = (closed_loop(scenario, each, steps=1)[0] for each in (free, limited))
     assert before.objective < after.lower_bound
     assert after.gap_percent < 0.1
+
+
+def test_a_local_optimum_beside_a_jump_in_the_load_is_not_certified(tmp_path):
+    """Above 1.05 p.u. this load drops back to its nominal power, and vars can take it there."""
+    (tmp_path / "jump.dss").write_text(
+        "New Circuit.jump bus1=a basekv=4.16 pu=1.065 mvasc3=1e5 mvasc1=1e5\n"
+        "New Line.l bus1=a.1 bus2=b.1 phases=1 r1=0.3 r0=0.3 x1=0.6 x0=0.6\n"
+        "New Load.d bus1=b.1 phases=1 kv=2.4 kw=300 kvar=0 model=4\n"
+        "Set VoltageBases=[4.16]\nCalcVoltageBases\n"
+    )
+    feeder = read_feeder(tmp_path / "jump.dss")
+    terminals = (Terminal("b.1", (feeder.node_index["b.1"], GROUND)),)
+    fleet = Fleet(pvs=(PV(name="pv", terminals=terminals, kva=200, kw=200),))
+    limits = feeder_limits(feeder, 0.9, 1.1)
+    problem = Problem(feeder, fleet, limits, {"losses": 1}, np.ones(1))
+    night, none = Conditions(np.ones((1, 1)), np.zeros((1, 1))), np.zeros(0)
+    horizon = Horizon(problem, 0, night, none, none, np.ones(1, bool), limits.lower, limits.upper)
+
+    evaluator, plans = Evaluator(problem), []
+    for q_kvar in np.arange(-10.0, 80):
+        with suppress(NotConverged):
+            plans.append(evaluator.plan(horizon, np.zeros((1, 1)), np.full((1, 1), q_kvar)))
+    losses = np.array([plan.objective for plan in plans])
+    local = plans[np.argmax(np.diff(losses) > 0)]
+    assert losses.min() < 0.98 * local.objective
+    assert 0.8 * losses.min() < LowerBound(problem).compute(horizon, local) <= losses.min()
