@@ -84,8 +84,8 @@ def conversion(folder, short):
         try:
             with closing(open_engine(case, "gridlabd")) as engine:
                 flow = engine.solve(ones, NONE, NONE, 0)
-        except (cosim.InputError, cosim.RunError) as error:
-            yield title, size, "", f"refused: {str(error).splitlines()[-1].strip()}", ""
+        except cosim.InputError:
+            yield title, size, "", "refused", ""
             continue
         with closing(open_engine(case, "opendss")) as other:
             truth = other.solve(ones, NONE, NONE, 0)
