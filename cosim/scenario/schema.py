@@ -162,7 +162,7 @@ class ControllerSection(Section):
     terminal: Literal["hold", "free"] = "hold"
     solver: Literal["clarabel", "gurobi"] = "clarabel"
     bound: bool = Field(True, description="compute a lower bound each step")
-    cycling_penalty: float | None = Field(None, ge=0, description="per kWh discharged")
+    cycling_penalty: float | None = Field(None, ge=0, description="per kWh lost in a round trip")
     formulation: Literal["nonconvex", "socp", "gan", "huang", "nick", "hull"] = "socp"
     correction: bool | None = Field(None, description="by default, on for imperfect forecasts")
     margin: float | Literal["auto"] = Field(0.0, description='per unit, or "auto"')

@@ -108,7 +108,7 @@ class Relaxed:
         return not _meets_limits(plan) or (loose and not self._as_in_paper)
 
     def _with_battery_power_free(self, horizon: Horizon, plan: Plan) -> Plan:
-        """The time-coupled AC problem's plan, in two steps if need be, or the given one if better."""
+        """The time-coupled AC plan, in two steps if need be; or the given one, if it is better."""
         inverters = self._inverters
         exact = self._ac.coupled(horizon, plan, inverters.bounds(horizon))
         if exact.converged and not inverters.realisable(horizon, exact.devices, exact.soc):

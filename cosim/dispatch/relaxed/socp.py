@@ -276,7 +276,7 @@ class Relaxation:
         return multipliers[:, loads.load] * port_power(loads, abs(across))[0]
 
     def _carried(self, load_power: Complexes, idle: Floats) -> Floats:
-        """(steps, sections) the most apparent power of all that each section feeds; `idle` per node."""
+        """(steps, sections) the most apparent power that each section feeds; `idle` is per node."""
         feeder, fleet, network = self._problem.feeder, self._problem.fleet, self.network
         loads = abs(port_shares(feeder, feeder.load_ports.nodes, network.nominal[:-1]))
         kva = np.array([device.kva / len(device.terminals) for device in fleet.devices])

@@ -126,6 +126,18 @@ def test_a_passed_deadline_is_a_failure_that_the_next_step_survives(tmp_path):
     assert method.plan(horizon).converged
 
 
+def test_a_deadline_that_passes_after_the_relaxation_still_gives_an_exact_first_step(tmp_path):
+    horizon = horizon_of(tiny_case(tmp_path, HEAD, "b.1"), {"cost": 1})
+    method = Relaxed(horizon.problem)
+    solve = method.relaxation.solve
+    method.relaxation.solve = lambda late, *rest: solve(replace(late, deadline=None), *rest)
+    plan = method.plan(replace(horizon, deadline=time.monotonic()))
+    assert not plan.converged
+    assert "coupled_seconds" not in plan.figures
+    assert plan.limit_prices[0].any()
+    assert not plan.limit_prices[1:].any()
+
+
 def test_a_load_that_the_feeder_cannot_carry_is_a_failure(tmp_path):
     horizon = horizon_of(tiny_case(tmp_path, SINGLE_PHASE, "b.1", feeder=CONSTANT_POWER))
     overload = replace(horizon.conditions, load=60 * horizon.conditions.load)
