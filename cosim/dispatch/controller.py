@@ -17,6 +17,7 @@ from cosim.dispatch.evaluate import Evaluator
 from cosim.dispatch.gap import Certifier, gap_percent
 from cosim.dispatch.local import Local, default_peak_kw
 from cosim.dispatch.planners import Answer, Planner, Rule
+from cosim.dispatch.prediction import Predictor
 from cosim.dispatch.problem import Horizon, Method, Problem
 from cosim.dispatch.readings import usable
 from cosim.errors import InputError, RunError
@@ -34,6 +35,7 @@ class _Model:
     settings: Mapping[str, float]
     problem: Problem
     evaluator: Evaluator
+    predictor: Predictor
     planner: Planner | None = None
     bound: Certifier | None = None
 
@@ -124,7 +126,9 @@ class Controller:
                 Setpoints(step + int(self._offsets[row]), answer.p_kw[row], answer.q_kvar[row]),
                 verdict.status,
                 note=_join(verdict.note, plan.note, bound_note),
-                predicted_pu=correction.corrected(np.abs(plan.voltages[row])),
+                predicted_pu=correction.corrected(
+                    np.abs(model.predictor.voltages(plan, horizon.conditions.load, row))
+                ),
                 objective=plan.objective if math.isfinite(plan.objective) else None,
                 lower_bound=bound,
                 gap_percent=gap_percent(plan.objective, bound),
@@ -220,7 +224,8 @@ class Controller:
             self._settings.solver,
             self._settings.cycling_penalty,
         )
-        return _Model(dict(settings), problem, Evaluator(problem))
+        evaluator = Evaluator(problem)
+        return _Model(dict(settings), problem, evaluator, Predictor(evaluator))
 
     def _equip(self, model: _Model) -> Planner:
         if self._rule:

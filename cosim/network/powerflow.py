@@ -29,7 +29,10 @@ class NotConverged(RunError):
 class PowerFlow:
     """A feeder with constant-power injections at (ports, 2) node pairs. Rows are steps."""
 
-    def __init__(self, feeder: Feeder, ports: Ints) -> None:
+    def __init__(
+        self, feeder: Feeder, ports: Ints, fold: tuple[Floats, Complexes] | None = None
+    ) -> None:
+        """`fold` is one step's load and injection, to fold in instead of the nominal load."""
         self.feeder = feeder
         loads = feeder.load_ports
         every = np.vstack([loads.nodes.reshape(-1, 2), np.reshape(ports, (-1, 2))]).astype(np.int64)
@@ -41,6 +44,10 @@ class PowerFlow:
         self._folded = np.zeros(len(every), complex)
         self._folded[: self._loads] = port_power(loads, loads.v_nominal)[0].conj()
         self._folded[: self._loads] /= loads.v_nominal**2
+        if fold is not None:
+            self._folded[: self._loads] *= fold[0][loads.load]
+            line_to_line = every[self._loads :, 1] != GROUND
+            self._folded[self._loads :] = -fold[1].conj() / np.where(line_to_line, 3, 1)
         self.incidence = feeder.incidence(every)  # load ports first, then the injections' ports
 
         on = sparse.diags_array(feeder.energised.astype(float))
