@@ -71,6 +71,7 @@ def _pack(values: Floats, packed: Floats) -> None:
             packed[step // WIDTH, index, step % WIDTH] = values[source, index]
 
 
+_intrinsic: Any = intrinsic
 _VECTOR_IR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
@@ -148,12 +149,12 @@ total = _unary(_fold(lambda builder, a, b: builder.fadd(a, b)), types.float64)
 largest = _unary(_fold(lambda builder, a, b: _pick(builder, a, b, a, b)), types.float64)
 
 
-@intrinsic
+@_intrinsic
 def if_greater(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     return _lanewise(_pick, _VECTOR, a, b, yes, no)
 
 
-@intrinsic
+@_intrinsic
 def lanes(_: Any, array: Any, block: Any) -> Any:
     if array != types.float64[:, :, ::1]:
         return None

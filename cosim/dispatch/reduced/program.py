@@ -11,7 +11,7 @@ and only the states, e, reach the next step. One scalar, `level`, is common to a
                room - rows u lies in `circles` cones of dimension 3, then is nonnegative.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scipy import sparse
 
@@ -59,6 +59,18 @@ class Program:
     soft_level: Floats
     level_cost: float  # 0 leaves the level out
 
+    def scaled(self, factor: float) -> "Program":
+        """The same program with its objective multiplied."""
+        return replace(
+            self,
+            cost=factor * self.cost,
+            shared_weights=factor * self.shared_weights,
+            directions=factor**0.5 * self.directions,
+            state_curvature=factor * self.state_curvature,
+            soft_price=factor * self.soft_price,
+            level_cost=factor * self.level_cost,
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -70,3 +82,8 @@ class Point:
     soft_duals: Floats  # (steps, soft)
     link_duals: Floats  # (steps, states) how much one more unit of inflow lowers the objective
     iterations: int = 0
+
+    def scaled(self, factor: float) -> "Point":
+        """The same point for an objective multiplied by `factor`."""
+        duals = (factor * each for each in (self.row_duals, self.soft_duals, self.link_duals))
+        return Point(self.u, self.level, *duals, iterations=self.iterations)

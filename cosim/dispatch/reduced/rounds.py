@@ -16,7 +16,7 @@ from cosim.arrays import Bools, Floats
 from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, SolverFailure
 from cosim.dispatch.reduced.general import solve_with_clarabel
 from cosim.dispatch.reduced.interior import InteriorPoint
-from cosim.dispatch.reduced.program import Point
+from cosim.dispatch.reduced.program import Point, Program
 from cosim.dispatch.reduced.subproblem import Errors, Instance, Iterate, Subproblem
 from cosim.network.powerflow import NotConverged
 
@@ -99,7 +99,7 @@ class Rounds:
     def _settled(self, trial: Iterate, errors: Errors, strictly: bool) -> bool:
         instance = self._instance
         size = max(
-            abs(instance.scale * trial.sample.cost.sum()),
+            abs(instance.network_cost(trial.sample)),
             instance.least_slope * instance.gain.sum(),
         )
         allowed = (_STRICT_TOLERANCE if strictly else _TOLERANCE) * size
@@ -118,15 +118,19 @@ class Rounds:
         gap = _FINAL_MU * degree * max(1.0, guess.soft_duals.max(initial=0) / self._ordinary)
         point = self._solver.solve(program, guess, mu, gap, _WARM_ITERATIONS)
         if point is None:
-            # A limit that turns out unreachable takes its multiplier up to the full price.
-            undecided = program.soft_price / 2
-            cold = Point(guess.u, 0.0, 0 * guess.row_duals, undecided, 0 * guess.link_duals)
-            point = self._solver.solve(program, cold, undecided.max(initial=10.0), 100 * gap)
+            point = self._solve_cold(program, guess.u, 100 * gap)
         if point is None:
             self.counts["clarabel_solves"] += 1
             point = solve_with_clarabel(self._instance.fleet.layout, program)
         self.counts.update(rounds=1, cone_iterations=point.iterations)
         return point
+
+    def _solve_cold(self, program: Program, u: Floats, gap: float) -> Point | None:
+        """Scaled so that the start's multipliers are as large as an unreachable limit's."""
+        size = program.soft_price.max(initial=1.0)
+        cold = Point(u, 0.0, 0 * program.room, program.soft_price / (2 * size), 0 * program.inflow)
+        point = self._solver.solve(program.scaled(1 / size), cold, 10.0, gap / size)
+        return point and point.scaled(size)
 
     def _binding(self, at: Iterate) -> Bools:
         return np.abs(at.limit_prices) * self._instance.network.row_reach > 1e-4

@@ -74,12 +74,15 @@ class Instance:
         """(steps,) what a violation costs, per unit."""
         return _VIOLATION_PRICE * self.steepest_slope * self.gain / self.network.reach
 
+    def network_cost(self, sample: Sample) -> float:
+        peak = self.peak.value(sample.quantities["head_p_kw"]) if self.peak else 0.0
+        return float(self.scale * (sample.cost.sum() + peak))
+
     def objective(self, iterate: Iterate) -> float:
-        u, sample = iterate.point.u, iterate.sample
+        u = iterate.point.u
         states = u[:, self.fleet.layout.state_part]
         value = np.vdot(self.cost, u) + 0.5 * np.vdot(self.state_curvature, states**2)
-        peak = self.peak.value(sample.quantities["head_p_kw"]) if self.peak else 0.0
-        return float(value + self.scale * (sample.cost.sum() + peak))
+        return float(value) + self.network_cost(iterate.sample)
 
     def violation(self, sample: Sample) -> Floats:
         return np.maximum(excess(self.horizon, sample), 0)
