@@ -27,7 +27,7 @@ Lanes = Any
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 kernel: Callable[[Callable[..., Any]], Any] = njit(cache=True, nogil=True, **_OPTIONS)
 # For what only kernels call. Leaving out the wrapper for Python halves the time to compile.
-routine: Callable[[Callable[..., Any]], Any] = njit(no_cpython_wrapper=True, **_OPTIONS)
+routine: Callable[[Callable[..., Any]], Any] = njit(**_OPTIONS | {"no_cpython_wrapper": True})
 
 
 # For a routine with one caller and many arguments, which would be compiled again at each level.
@@ -59,7 +59,7 @@ def unpack(packed: Floats, steps: int) -> Floats:
 
 
 @kernel
-def _misalignment(store: Floats) -> int:
+def _misalignment(store: Floats) -> np.int64:
     return -np.int64(store.ctypes.data) % (8 * WIDTH)
 
 
@@ -178,12 +178,16 @@ def _define(symbol: Any, accepts: Callable[..., Any], generate: Callable[..., An
             result = accepts(*kinds)
             return result(*kinds) if result else None
 
-    shapes = {
+    shapes: dict[Any, list[Any]] = {
         operator.getitem: [(_LanesType, types.Integer)],
         operator.setitem: [(_LanesType, types.Integer, types.Any)],
         operator.neg: [(_VectorType,)],
     }
-    pairs = [(_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)]
+    pairs: list[Any] = [
+        (_VectorType, _VectorType),
+        (_VectorType, types.Number),
+        (types.Number, _VectorType),
+    ]
     for shape in shapes.get(symbol, pairs):
         lower_builtin(symbol, *shape)(generate)
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from cosim.arrays import Complexes, Floats
@@ -65,7 +66,9 @@ def head_power(feeder: Feeder, voltages: Complexes) -> Complexes:
     return power
 
 
-def head_gradient(feeder: Feeder, voltages: Complexes, weight: Complexes) -> Complexes:
+def head_gradient(
+    feeder: Feeder, voltages: Complexes, weight: NDArray[np.complexfloating]
+) -> Complexes:
     """g such that Re(conj(weight) * head power) changes by Re(conj(g) . dv), for each step."""
     gradient = np.zeros_like(voltages)
     for source in feeder.sources:

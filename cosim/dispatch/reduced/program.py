@@ -85,5 +85,9 @@ class Point:
 
     def scaled(self, factor: float) -> "Point":
         """The same point for an objective multiplied by `factor`."""
-        duals = (factor * each for each in (self.row_duals, self.soft_duals, self.link_duals))
-        return Point(self.u, self.level, *duals, iterations=self.iterations)
+        return replace(
+            self,
+            row_duals=factor * self.row_duals,
+            soft_duals=factor * self.soft_duals,
+            link_duals=factor * self.link_duals,
+        )

@@ -181,7 +181,9 @@ class Subproblem:
         peak = self._at.peak_prices
         if instance.peak:
             peak = point.soft_duals[:, self._count] / instance.fleet.unit_kw
-        tracking = {term.quantity: term.slope(x)[:, 0] for term, x in self._expected(z - self._z)}
+        tracking: dict[str, Floats] = {
+            term.quantity: term.slope(x)[:, 0] for term, x in self._expected(z - self._z)
+        }
         return Iterate(point, sample, prices, peak, self._at.damping, tracking)
 
     def errors(self, trial: Iterate) -> Errors:
