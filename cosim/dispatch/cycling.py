@@ -71,7 +71,7 @@ def cheats(horizon: Horizon, p_kw: Floats, planned_soc: Floats) -> Bools:
     cheating = true_soc > np.maximum(ceiling, planned_soc) + SOC_TOLERANCE
     if any(term.quantity == "energy_kwh" for term in horizon.terms):
         cheating |= true_soc > planned_soc + 100 * SOC_TOLERANCE
-    return cheating.any(axis=0)
+    return np.asarray(cheating.any(axis=0))
 
 
 def directions(horizon: Horizon, p_kw: Floats) -> Floats:

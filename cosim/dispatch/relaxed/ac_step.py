@@ -30,7 +30,8 @@ def constant(matrix: Any) -> Symbol:
     matrix = sparse.csc_array(matrix, copy=True)
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
-    pattern = casadi.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    rows, columns = matrix.shape
+    pattern = casadi.Sparsity(rows, columns, matrix.indptr.tolist(), matrix.indices.tolist())
     return casadi.DM(pattern, matrix.data.tolist())
 
 
@@ -175,7 +176,7 @@ class AcStep:
         return casadi.vertcat(*(scale * (a + b) for a, b in zip(passive, taken, strict=True)))
 
     def _head_power(self) -> Pair:
-        feeder, p, q = self._problem.feeder, 0, 0
+        feeder, p, q = self._problem.feeder, casadi.SX(0), casadi.SX(0)
         for source in feeder.sources:
             pick = feeder.incidence(np.column_stack([source.nodes, 0 * source.nodes + GROUND]))
             v = self._of_voltage(pick)
@@ -190,7 +191,7 @@ class AcStep:
         match name:
             case "losses_kw" | "phase_losses_kw":
                 factor = loss_factor(problem.feeder, name == "losses_kw")
-                return BASE_KVA * casadi.sum1(_squared(self._of_voltage(factor)))
+                return casadi.sum1(BASE_KVA * _squared(self._of_voltage(factor)))
             case "head_p_kw" | "head_q_kvar":
                 return BASE_KVA * self._head_power()[name == "head_q_kvar"]
             case "voltage_squared":

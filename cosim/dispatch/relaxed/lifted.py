@@ -87,13 +87,12 @@ class Lifted:
         self.network, self.size = network, 0
         tree = network.tree
         self._bus_of = np.append(tree.bus_of, -1)
-        self._buses = {-1: Frame(np.array([network.reference]), np.eye(1), self._hermitian(1))}
+        self._buses = {-1: self._bus_frame(np.array([network.reference]))}
         self._sections: dict[int, Frame] = {}
         for section, scale in zip(network.sections, current_scale, strict=True):
             frame = self._section_frame(section, scale)
             for bus in section.buses:
-                nodes = tree.nodes[bus]
-                self._buses[bus] = Frame(nodes, np.eye(len(nodes)), self._hermitian(len(nodes)))
+                self._buses[bus] = self._bus_frame(tree.nodes[bus])
                 self._sections[bus] = frame
 
     def product(self, a: sparse.sparray, b: sparse.sparray) -> sparse.csr_array:
@@ -101,14 +100,14 @@ class Lifted:
         a, b = (without_rounding(each, self.network.expansion) for each in (a, b))
         touched = sparse.csr_array(abs(a) + abs(b))
         by_frame: dict[Frame, list[int]] = defaultdict(list)
-        for row in np.flatnonzero(np.diff(touched.indptr)):
+        for row in np.flatnonzero(np.diff(touched.indptr)).tolist():
             buses = self._bus_of[touched.indices[slice(*touched.indptr[row : row + 2])]]
             frames = self._buses if buses.min() == buses.max() else self._sections
             by_frame[frames[buses.max()]].append(row)
         result = _Rows()
         for frame, rows in by_frame.items():
-            local = [_local(_dense(each, rows, frame.nodes), frame) for each in (a, b)]
-            result.add(frame.gram, *local, np.array(rows))
+            own_a, own_b = (_local(_dense(each, rows, frame.nodes), frame) for each in (a, b))
+            result.add(frame.gram, own_a, own_b, np.array(rows))
         return result.matrix((a.shape[0], self.size))
 
     def voltage_drop(self) -> sparse.csr_array:
@@ -148,7 +147,7 @@ class Lifted:
         rows, owners = _Rows(), []
         for index, section in enumerate(self.network.sections):
             frame = self._sections[section.buses[0]]
-            own = np.eye(len(frame.nodes))[len(section.near) :]
+            own = np.eye(len(frame.nodes), dtype=complex)[len(section.near) :]
             rows.add(frame.gram, own, own)
             owners += [index] * len(own)
         return rows.matrix((rows.count, self.size)).real, np.array(owners)
@@ -212,6 +211,9 @@ class Lifted:
         upper, lower = np.triu(indices), np.tril(indices)
         sign = np.triu(np.ones_like(indices), 1)
         return Gram(upper + np.triu(upper, 1).T, lower + np.tril(lower, -1).T, sign - sign.T)
+
+    def _bus_frame(self, nodes: Ints) -> Frame:
+        return Frame(nodes, np.eye(len(nodes), dtype=complex), self._hermitian(len(nodes)))
 
     def _section_frame(self, section: Section, scale: float) -> Frame:
         near, far = len(section.near), len(section.far)

@@ -125,7 +125,7 @@ class Relaxed:
             horizon,
             *self._inverters.clipped(horizon, exact.devices),
             start=exact.voltages,
-            converged=bool(exact.converged),
+            converged=exact.converged,
             limit_prices=exact.limit_prices,
             energy_prices=exact.energy_prices,
             peak_shares=exact.peak_shares,

@@ -102,7 +102,8 @@ class AcProblem:
             own = {name: rows[step] for name, rows in given.items()}
             x[step], multipliers[step], solved[step] = self._solve(self._single, own, costs)
             costs = _VIOLATION_COSTS[1:] if self._violates(x[step]) else _VIOLATION_COSTS
-        return AcSolution(*self._read(x), solved.all(), self._limit_prices(horizon, x, multipliers))
+        prices = self._limit_prices(horizon, x, multipliers)
+        return AcSolution(*self._read(x), bool(solved.all()), prices)
 
     def coupled(self, horizon: Horizon, start: Plan, bounds: Bounds) -> AcSolution:
         """All steps at once, with the batteries' real power free within `bounds`."""
@@ -230,8 +231,8 @@ class AcProblem:
 
 
 def _ipopt(problem: dict[str, Symbol], **options: Symbol) -> Symbol:
-    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-    return casadi.nlpsol("ac", "ipopt", problem, {"ipopt": _IPOPT} | quiet | options)
+    quiet: Symbol = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+    return casadi.nlpsol("ac", "ipopt", problem, quiet | options | {"ipopt": _IPOPT})
 
 
 def _tightened(inverters: Inverters, bounds: Bounds) -> tuple[Floats, Floats, Bools]:

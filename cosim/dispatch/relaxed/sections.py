@@ -32,7 +32,7 @@ class Section:
 
     @property
     def impedance(self) -> Complexes:
-        return np.linalg.inv(self.y[len(self.near) :, len(self.near) :])
+        return np.asarray(np.linalg.inv(self.y[len(self.near) :, len(self.near) :]), complex)
 
     @property
     def ratio(self) -> Complexes:
@@ -151,7 +151,8 @@ def _series(branch: Branch) -> Complexes:
     if branch.kind != "line" or len(branch.nodes) != 2:
         return branch.y
     half = branch.nodes.shape[1]
-    return np.kron([[-1, 1], [1, -1]], branch.y[:half, half:])
+    across = branch.y[:half, half:]
+    return np.block([[-across, across], [across, -across]])
 
 
 def _expansion(feeder: Feeder, kept: Bools) -> sparse.csr_array:

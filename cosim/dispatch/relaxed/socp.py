@@ -78,7 +78,7 @@ class Relaxation:
         self._quantities = [self._quantity(term.quantity) for term in terms]
         for index, term in enumerate(terms):
             self._add_term(index, term)
-        self.program.compile(sum(self._costs), list(self._constraints.values()))
+        self.program.compile(cp.sum(self._costs), list(self._constraints.values()))
 
     @cached_property
     def is_bound(self) -> bool:
@@ -103,7 +103,7 @@ class Relaxation:
         by_column = {name: np.atleast_2d(rows).T for name, rows in given.items()}
         result = self.program.solve(by_column, 1 / unit, horizon.deadline)
 
-        unknowns = self._unknowns.value.T
+        unknowns = np.asarray(self._unknowns.value).T
         prices = np.zeros((self._steps, len(fleet.batteries)))
         if fleet.batteries:
             prices = self._constraints["(1k)"].dual_value.reshape(prices.shape) * unit
