@@ -119,6 +119,9 @@ class Controller:
         bound, bound_note = None, ""
         if model.bound and verdict.within_limits:
             bound, bound_note = model.bound.lower_bound(horizon, plan)
+        gap = gap_percent(plan.objective, bound)
+        if self._method == "relaxed":
+            verdict = status.certified(verdict, gap)
         if correction.sizes_margin:
             correction.expect(step, planners.monitor_pu(model.problem, plan.voltages))
         return [
@@ -131,7 +134,7 @@ class Controller:
                 ),
                 objective=plan.objective if math.isfinite(plan.objective) else None,
                 lower_bound=bound,
-                gap_percent=gap_percent(plan.objective, bound),
+                gap_percent=gap,
                 figures={**plan.figures, **correction.figures()},
             )
             for row in range(len(self._spans) if every_row else 1)

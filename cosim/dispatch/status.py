@@ -17,6 +17,7 @@ FALLBACK_PLAN = "fallback_plan"
 FALLBACK_IDLE = "fallback_idle"
 
 _NAMED_LIMITS = 3
+_CERTIFIED_PERCENT = 2.1  # the worst gap that Nazir et al. report
 
 
 class Verdict(NamedTuple):
@@ -42,6 +43,12 @@ def judge(problem: Problem, plan: Plan, bounds: tuple[Floats, Floats], optimises
         return Verdict(LIMITS_NOT_MET, f"limits not met{unsure}: {worst}")
     worst = _worst(problem, plan.violation, over > under)
     return Verdict(MARGIN_NOT_MET, f"limits met, but not the margin{unsure}: {worst}")
+
+
+def certified(verdict: Verdict, gap_percent: float | None) -> Verdict:
+    """For a method that proves no optimum of its own: it needs the lower bound's word."""
+    is_near = gap_percent is not None and gap_percent <= _CERTIFIED_PERCENT
+    return Verdict(FEASIBLE) if verdict.status == OPTIMAL and not is_near else verdict
 
 
 def reason(error: Exception) -> str:

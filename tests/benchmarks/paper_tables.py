@@ -69,7 +69,7 @@ def closed_loop(name, minutes, log):
             limited = outcome.monitor_pu[case.limits.monitors]
             outside = np.maximum(limited - case.limits.upper, case.limits.lower - limited)
             rows[-1] |= decision.figures | {
-                "optimal": decision.status == "optimal",
+                "optimal": decision.status in ("optimal", "feasible"),
                 "wall": decision.solve_seconds,
                 "error": abs(decision.predicted_pu - outcome.node_pu).max(),
                 "violation": outside.max(initial=0),

@@ -52,6 +52,14 @@ class Played:
     q_kvar: np.ndarray
 
     @property
+    def converged(self):
+        """`relaxed` is called optimal only beside a near bound, and `reduced` whenever it converges."""
+        earned = (
+            ("optimal", "feasible") if "socp_converged" in self.decision.figures else ("optimal",)
+        )
+        return self.decision.status in earned
+
+    @property
     def clipped_kva(self):
         realised = np.array([outcome.p_kw + 1j * outcome.q_kvar for outcome in self.outcomes])
         return abs(realised - self.p_kw - 1j * self.q_kvar).max(initial=0)
@@ -82,7 +90,7 @@ def check_against_black_box(spec, folder, *, hours=(0.25,) * 3, within=None):
         plays[method] = played = play(spec, folder, method)
         p, q = played.p_kw, played.q_kvar
         value = box.objective(p, q)
-        assert played.decision.status == "optimal", (method, played.decision.note)
+        assert played.converged, (method, played.decision.note)
         assert abs(played.decision.objective - value) <= 1e-5 * abs(value) + floor, method
         assert box.limit_room(p, q).min() > -1e-5, method
         assert box.device_room(p, q).min() > -1e-4, (method, box.device_room(p, q).min())

@@ -189,3 +189,9 @@ def test_bundled_scenarios_start_within_their_limits(name):
     loop = Loop.of("controller.method=reduced", "forecast.method=perfect", scenario=name)
     decision, outcome = loop.step()
     assert decision.status == "optimal" and prediction_error(decision, outcome) < 1e-7
+
+
+@pytest.mark.parametrize(("bound", "status"), [("true", "optimal"), ("false", "feasible")])
+def test_relaxed_is_called_optimal_only_beside_a_near_bound(bound, status):
+    decision, _ = Loop.of("controller.method=relaxed", f"controller.bound={bound}").step()
+    assert decision.status == status

@@ -59,7 +59,7 @@ def test_without_a_penalty_the_plan_is_still_realisable(method, tmp_path):
     spec = scenario("cost", battery=[FULL], profiles={"price": -50})
     spec["controller"]["cycling_penalty"] = 0
     played = play(spec, tmp_path, method)
-    assert played.decision.status == "optimal"
+    assert played.converged
     assert played.decision.figures["cycling_ruled_out"] == 0
     assert played.clipped_kva < 1e-6
 

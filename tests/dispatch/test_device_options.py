@@ -52,7 +52,7 @@ def test_terminals_of_one_device_share_its_energy(kind, tmp_path):
 def test_a_power_factor_holds_at_each_terminal_of_an_unbalanced_battery(method, tmp_path):
     spec = scenario(battery=[BATTERY | {"bus": "end", "min_power_factor": 0.9}])
     played, box = play(spec, tmp_path, method), BlackBox(spec, (0.25,) * 3)
-    assert played.decision.status == "optimal"
+    assert played.converged
     assert box.device_room(played.p_kw, played.q_kvar).min() > -1e-4
     assert np.abs(played.q_kvar[:, :3]).max() > 5
 
@@ -96,7 +96,7 @@ def test_a_tripped_device_is_as_good_as_none(method, tripped, tmp_path):
     in_service = np.array([tripped != "battery", tripped != "pv"])
     played = play(scenario(VARS_AND_COST), tmp_path, method, in_service=in_service)
     without = play(scenario(VARS_AND_COST, **{tripped: []}), tmp_path, method)
-    assert played.decision.status == without.decision.status == "optimal"
+    assert played.converged and without.converged
     assert not played.p_kw[:, ~in_service].any()
     assert not played.q_kvar[:, ~in_service].any()
     assert played.decision.objective == pytest.approx(without.decision.objective, rel=1e-4)
