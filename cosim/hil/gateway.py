@@ -31,9 +31,7 @@ def check(case: "Case") -> None:
     scenario, section = case.scenario, case.scenario.sunspec
     problems = []
     if section.enabled and find_spec("pymodbus") is None:
-        problems.append(
-            'sunspec: needs pymodbus. In the checkout of feeder-cosim, run: pip install ".[hil]"'
-        )
+        problems.append('sunspec: needs pymodbus. Install it: pip install "feeder-cosim[hil]"')
     if len(served := _served(case)) > _MOST_UNITS:
         problems.append(
             f"sunspec.serve: {len(served)} devices, and Modbus has {_MOST_UNITS} units. "

@@ -203,5 +203,5 @@ def test_a_bad_section_is_named(tmp_path, more, overrides, words):
 def test_without_the_extra_the_error_gives_the_install_line(tmp_path, monkeypatch):
     case = load_case(load_scenario(scenario_file(tmp_path, NAMED + 'device = "b1"')))
     monkeypatch.setitem(sys.modules, "pymodbus", None)
-    with pytest.raises(InputError, match=r'pip install "\.\[hil\]"'):
+    with pytest.raises(InputError, match=r'pip install "feeder-cosim\[hil\]"'):
         gateway.check(case)
