@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import helics
+from helics.capi import ffi, lib
 
 from cosim.errors import RunError
 from cosim.federation import protocol
@@ -146,10 +147,15 @@ class Link:
 
     def new_text(self, key: str) -> str | None:
         """The value of a key, if one has come since it was last read."""
-        if not helics.helicsInputIsUpdated(self._inputs[key]):
+        source = self._inputs[key]
+        if not helics.helicsInputIsUpdated(source):
             return None
+        # helics.helicsInputGetString parses, and keeps, a C type for each new length: 2 ms a call.
+        size = helics.helicsInputGetStringSize(source) + 1
+        text, length = ffi.new("char[]", size), ffi.new("int *")
+        lib.helicsInputGetString(source.handle, text, size, length, ffi.NULL)
         try:
-            return helics.helicsInputGetString(self._inputs[key])
+            return ffi.string(text).decode()
         except UnicodeError:
             raise RunError(f"bad message on {key}: it is not UTF-8 text") from None
 
