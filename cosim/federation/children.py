@@ -121,6 +121,8 @@ class Child:
 
     def _await_exit(self) -> None:
         self._process.wait()
+        with suppress(psutil.Error):  # GridLAB-D's guard clears its scratch folder, and then ends
+            psutil.wait_procs(self._offspring, timeout=1.5)
         if sys.platform != "win32":
             with suppress(OSError):
                 os.killpg(self._process.pid, signal.SIGKILL)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import chain
+from typing import Any
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from cosim.arrays import Ints
 from cosim.network.feeder import GROUND, Branch, Feeder
@@ -152,7 +152,7 @@ def sections(feeder: Feeder) -> list[tuple[Ints, int]] | None:
     tree = spanning_tree(feeder)
     if _closes_a_phase_loop(feeder, tree):
         return None
-    groups = DisjointSet(range(len(tree.buses)))
+    groups = _singletons(len(tree.buses))
     for index in (*tree.loops, *tree.forks):
         ends = set(tree.bus_of[[n for n in feeder.branches[index].nodes.flat if n != GROUND]]) - {
             -1
@@ -173,10 +173,16 @@ def sections(feeder: Feeder) -> list[tuple[Ints, int]] | None:
     ]
 
 
+def _singletons(count: int) -> Any:
+    from scipy.cluster.hierarchy import DisjointSet  # slow to import, and most runs need none
+
+    return DisjointSet(range(count))
+
+
 def _closes_a_phase_loop(feeder: Feeder, tree: Tree) -> bool:
     if not tree.loops:
         return False
-    joined = DisjointSet(range(len(feeder.nodes)))
+    joined = _singletons(len(feeder.nodes))
     for index in (*chain.from_iterable(tree.branches), *tree.loops):
         branch = feeder.branches[index]
         first, *others = ([n for n in row if n != GROUND] for row in branch.nodes.tolist())

@@ -98,7 +98,8 @@ class RunWriter:
         if not batch or self._torn:
             return
         self._torn = True
-        setpoints = _csv([each.time, *row] for each in batch for row in each.setpoints)
+        stamped = [(str(each.time), each.setpoints) for each in batch]
+        setpoints = _csv([stamp, *row] for stamp, rows in stamped for row in rows)
         with _writing(self.folder):
             for name, parts in self._parts.items():
                 parts.extend([(each.time, each.series[name]) for each in batch])
