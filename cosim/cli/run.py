@@ -9,7 +9,7 @@ Resume = Annotated[bool, typer.Option("--resume", help="Continue after the last 
 
 
 def command(
-    scenario: ScenarioArgument,
+    scenario: ScenarioArgument = "scenario.toml",
     out: OutFolder = None,
     overrides: Overrides = None,
     force: Force = False,

@@ -53,7 +53,7 @@ class Played:
 
     @property
     def converged(self):
-        """`relaxed` is called optimal only beside a near bound, and `reduced` whenever it converges."""
+        """`relaxed` is called optimal only beside a near bound."""
         earned = (
             ("optimal", "feasible") if "socp_converged" in self.decision.figures else ("optimal",)
         )
