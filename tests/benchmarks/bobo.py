@@ -18,6 +18,7 @@ from joblib import Parallel, delayed
 
 from cosim.balanced.answers import solve_periods
 from cosim.balanced.opf import Opf
+from tests.benchmarks.tables import print_table
 from tests.support import SHARED
 
 DATA = SHARED / "feeders" / "balanced"
@@ -189,12 +190,6 @@ def cell(ours, published, points=0.0):
 
 def inexact_percent(table):
     return 100 * (table.loc[table["status"].isin(SOLVED), "max_residual"] >= INEXACT).mean()
-
-
-def print_table(title, header, rows):
-    print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(row) + " |")
 
 
 def print_tables(results, hours):

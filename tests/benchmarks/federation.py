@@ -20,16 +20,11 @@ from pathlib import Path
 import psutil
 
 import cosim
+from tests.benchmarks.tables import print_table
 from tests.federation.runs import Watched, started
 from tests.support import SHARED
 
 ADDRESSES = ("10.77.0.1", "10.77.0.2")  # they exist only inside the two namespaces
-
-
-def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(str, row))} |")
-    print(flush=True)
 
 
 def milliseconds(column):
@@ -74,7 +69,7 @@ def day(scratch, short):
         ("Plant's memory after a tenth and at the end, MB", f"{early[0]:.0f}, {late[0]:.0f}"),
         ("Controller's memory likewise, MB", f"{early[1]:.0f}, {late[1]:.0f}"),
     ]
-    print_table(("A day of IEEE 123", "Measured"), rows)
+    print_table("What the loop costs", ("A day of IEEE 123", "Measured"), rows)
 
 
 def timing_row(title, run):
@@ -85,7 +80,9 @@ def timing_row(title, run):
 
 def print_timing(rows):
     spread = "ms: median / 99% / worst"
-    print_table(("Paced run", "Steps", "Misses", f"Latency, {spread}", f"Jitter, {spread}"), rows)
+    print_table(
+        "Pacing", ("Paced run", "Steps", "Misses", f"Latency, {spread}", f"Jitter, {spread}"), rows
+    )
 
 
 def pacing(short, speed=60):
@@ -159,7 +156,7 @@ def hosts(scratch, short):
         ("From cutting the wire until all have ended, s", f"{ended:.1f}"),
         ("What the plant and the controller then say", "; ".join(causes[1] + causes[2])),
     ]
-    print_table(("Two hosts", "Measured"), rows)
+    print_table("Network namespaces", ("Two hosts", "Measured"), rows)
 
 
 def main():

@@ -26,6 +26,7 @@ from cosim.dispatch.relaxed.nlp import AcProblem
 from cosim.dispatch.relaxed.socp import Relaxation
 from cosim.plants.plant import Plant
 from cosim.scenario.load import load_scenario
+from tests.benchmarks.tables import print_table
 
 # RMS and worst gap in percent; mean and deviation of the SOCP's, the NLP's and the total seconds.
 PUBLISHED = {
@@ -93,12 +94,6 @@ def peak_megabytes():
 
     per_megabyte = 1e6 if sys.platform == "darwin" else 1e3
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_megabyte
-
-
-def print_table(title, header, rows):
-    print(f"\n{title}\n")
-    for cells in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(cells)} |")
 
 
 def gap_row(name, steps, plain):

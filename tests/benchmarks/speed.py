@@ -23,6 +23,8 @@ from cosim.dispatch.reduced.general import solve_with_clarabel
 from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.network import iteration
 from cosim.network.opendss.read import read_feeder
+from tests.benchmarks import federation
+from tests.benchmarks.tables import print_header, print_row
 from tests.dispatch.reduced.test_method import OPTIMA, Study
 from tests.support import SHARED
 
@@ -30,13 +32,11 @@ HIGH_LOAD = SHARED / "scenarios/ieee123_high_load.toml"
 THREE_PHASE = SHARED / "scenarios/ieee123_three_phase.toml"
 LARGE_FEEDER = SHARED / "feeders/opendss/8500-Node/Master.dss"
 DAY_IN_BLOCKS = 'controller.horizon=["30x1min", "6x15min", "22x1h"]'
-WHOLE_DAY = ("time.start=2018-10-14T00:00:00", "time.duration=24h")
 
 
 @dataclass
 class Measured:
     run: cosim.Run
-    wall_seconds: float
     megabytes: np.ndarray  # of all its processes together, twice a second
 
     @property
@@ -48,7 +48,7 @@ def measure(folder, command, scenario, *overrides):
     """One `cosim` command, as a user runs it."""
     out = Path(tempfile.mkdtemp(dir=folder)) / "run"
     words = [sys.executable, "-m", "cosim", command, scenario, "--out", out]
-    started, megabytes = time.perf_counter(), []
+    megabytes = []
     process = psutil.Popen(
         [*words, *(f"--set={each}" for each in overrides)],
         stdout=subprocess.DEVNULL,
@@ -62,19 +62,13 @@ def measure(folder, command, scenario, *overrides):
             break
         except (psutil.TimeoutExpired, psutil.NoSuchProcess):
             continue
-    return Measured(cosim.open_run(out), time.perf_counter() - started, np.array(megabytes))
-
-
-def header(*names):
-    print(f"\n| {' | '.join(names)} |\n|{'---|' * len(names)}")
-
-
-def row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    return Measured(cosim.open_run(out), np.array(megabytes))
 
 
 def accuracy(folder):
-    header("Scenario", "Optimum, kWh", "Method", "Plan, kWh", "Violation, p.u.", "Gap, %", "Replay")
+    print_header(
+        "Scenario", "Optimum, kWh", "Method", "Plan, kWh", "Violation, p.u.", "Gap, %", "Replay"
+    )
     for name, optimum in OPTIMA.items():
         scenario = SHARED / f"scenarios/{name}.toml"
         for method in ("reduced", "relaxed"):
@@ -83,7 +77,7 @@ def accuracy(folder):
             failed = subprocess.run(replay, capture_output=True).returncode
             first, violation = run.steps.iloc[0], run.summary["max_violation_pu"]
             figures = f"{first['objective']:.4f}", f"{violation:.0e}", f"{first['gap_percent']:.2g}"
-            row(name, optimum, f"`{method}`", *figures, "fails" if failed else "passes")
+            print_row(name, optimum, f"`{method}`", *figures, "fails" if failed else "passes")
 
 
 def large_scenario(folder):
@@ -112,7 +106,7 @@ def steps(folder):
     cases = {
         "IEEE 123, 16 sites, 30 steps": [HIGH_LOAD],
         "without the bound": [HIGH_LOAD, no_bound],
-        "`relaxed`, ten minutes": [HIGH_LOAD, "controller.method=relaxed", "time.duration=10min"],
+        "`relaxed`, five minutes": [HIGH_LOAD, "controller.method=relaxed", "time.duration=5min"],
         "16 three-phase sites": [THREE_PHASE],
         "300 steps": [HIGH_LOAD, "controller.horizon=300min"],
         "a day in 58 blocks": [HIGH_LOAD, DAY_IN_BLOCKS],
@@ -120,12 +114,14 @@ def steps(folder):
         "the same without the bound": [large, *wide, no_bound],
         "the same, 0.95 to 1.05 p.u. (not reachable)": [large, no_bound],
     }
-    header("Closed loop", "Median step, ms", "Ratio", "First step, ms", "Rounds", "Memory, MB")
+    print_header(
+        "Closed loop", "Median step, ms", "Ratio", "First step, ms", "Rounds", "Memory, MB"
+    )
     base = None
     for label, arguments in cases.items():
         found = measure(folder, "run", *arguments)
         table, base = found.run.steps, base or found.step_ms
-        row(
+        print_row(
             label,
             f"{found.step_ms:.1f}",
             f"{found.step_ms / base:.1f}",
@@ -136,13 +132,7 @@ def steps(folder):
 
 
 def day(folder):
-    found = measure(folder, "run", HIGH_LOAD, *WHOLE_DAY)
-    summary, inside = found.run.summary, found.run.steps["solve_seconds"].sum()
-    early, late = (found.megabytes[int(share * len(found.megabytes))] for share in (0.3, 0.85))
-    header("Steps", "Fallbacks", "Wall, s", "Outside the controller", "Memory at 30% and 85%, MB")
-    outside = f"{1 - inside / found.wall_seconds:.0%}"
-    memory = f"{early:.0f}, {late:.0f}"
-    row(summary["steps"], summary["fallback_steps"], f"{found.wall_seconds:.1f}", outside, memory)
+    federation.day(folder, short=False)
 
 
 def seconds(action, repeats=5):
@@ -156,10 +146,12 @@ def seconds(action, repeats=5):
 
 def kernels(_):
     """Our own solvers against the libraries that they replace, on the same input."""
-    header("Task", "Ours, ms", "Library", "Its time, ms", "Ratio")
+    print_header("Task", "Ours, ms", "Library", "Its time, ms", "Ratio")
 
     def compare(task, ours, library, theirs):
-        row(task, f"{1000 * ours:.2f}", library, f"{1000 * theirs:.2f}", f"{theirs / ours:.0f}")
+        print_row(
+            task, f"{1000 * ours:.2f}", library, f"{1000 * theirs:.2f}", f"{theirs / ours:.0f}"
+        )
 
     solve = InteriorPoint.solve
     for sites, scenario in (("single", HIGH_LOAD), ("three", THREE_PHASE)):
