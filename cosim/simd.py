@@ -24,14 +24,15 @@ Vector = Any  # exists only in compiled code
 Lanes = Any
 
 # Without reference counting a kernel cannot allocate, and passing arrays around costs nothing.
+_jit: Any = njit
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-kernel: Callable[[Callable[..., Any]], Any] = njit(cache=True, nogil=True, **_OPTIONS)
+kernel: Callable[[Callable[..., Any]], Any] = _jit(cache=True, nogil=True, **_OPTIONS)
 # For what only kernels call. Leaving out the wrapper for Python halves the time to compile.
-routine: Callable[[Callable[..., Any]], Any] = njit(**_OPTIONS | {"no_cpython_wrapper": True})
+routine: Callable[[Callable[..., Any]], Any] = _jit(no_cpython_wrapper=True, **_OPTIONS)
 
 
 # For a routine with one caller and many arguments, which would be compiled again at each level.
-inlined: Callable[[Callable[..., Any]], Any] = njit(inline="always", **_OPTIONS)
+inlined: Callable[[Callable[..., Any]], Any] = _jit(inline="always", **_OPTIONS)
 
 
 def empty(blocks: int, size: int) -> Floats:

@@ -11,7 +11,8 @@ import pandas as pd
 
 import cosim
 from cosim.balanced.formulations import FORMULATIONS
-from tests.benchmarks.bobo import DATA, FEEDERS, print_table
+from tests.benchmarks.bobo import DATA, FEEDERS
+from tests.benchmarks.tables import print_table
 
 
 def study(feeder, every):
