@@ -67,7 +67,7 @@ class OpendssEngine:
         return self._unsettled.warnings + ((_HUNTING,) if self._hunted else ())
 
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
-        if not self._circuit.close.alive:
+        if not self._session.is_open:
             raise RunError("the OpenDSS engine is closed")
         self._scale_loads(load[self._owner])
         self._terminals.set(-p_kw / self._growth, -q_kvar / self._growth)

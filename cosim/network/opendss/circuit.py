@@ -1,6 +1,5 @@
 """A compiled OpenDSS circuit with its controls settled: what reader and plant both start from."""
 
-import weakref
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -50,7 +49,7 @@ class Circuit:
     ) -> None:
         self.path = path
         self.session = session = Session()
-        self.close = weakref.finalize(self, session.close)
+        self.close = session.close
         compiled = compile_model(session, path, commands)
         self.files = tuple(dict.fromkeys(compiled.files))
         self.warnings = compiled.warnings

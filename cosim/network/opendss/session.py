@@ -1,6 +1,7 @@
 """One private OpenDSS engine, and typed access to its elements."""
 
 import threading
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -17,6 +18,9 @@ from cosim.arrays import Complexes, Floats, Ints
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
 _PERMISSIONS_LOCK = threading.RLock()
 _TOO_MANY_CONTROL_ITERATIONS = 485
+# The garbage collector runs on any thread at any moment, which is no place to call the engine.
+# It only lists a context here, and the next new session frees it.
+_abandoned: list[Any] = []
 
 
 @contextmanager
@@ -34,11 +38,14 @@ def confined() -> Iterator[None]:
 
 
 class Session:
-    """An OpenDSS context. Call `close` to free it."""
+    """An OpenDSS context. `close` frees its circuit at once."""
 
     def __init__(self) -> None:
         with confined():
+            _free_abandoned()
             self.dss = DSS.NewContext()
+        weakref.finalize(self, _abandoned.append, self.dss)
+        self.is_open = True
         self.dss._api_util.unregister_callbacks()  # they serve objects that are never made here
         self.circuit = self.dss.ActiveCircuit
         self.solution = self.circuit.Solution
@@ -89,16 +96,23 @@ class Session:
         return self._properties[element.kind][name]
 
     def close(self) -> None:
+        self.is_open = False
         self.lib.DSS_ClearAll()
-        # The package's own registries would keep the context alive for ever.
-        helper = self.dss._api_util
+
+
+def _free_abandoned() -> None:
+    while _abandoned:
+        helper = _abandoned.pop()._api_util
+        helper.lib.DSS_ClearAll()
         helper.unregister_callbacks = lambda: None  # its destructor would register it again
+        # The package's own registries would keep the context alive for ever.
         for registry in (
             DSS._ctx_to_dss,
             helper._ctx_to_util,
             EventCallbackManager._ctx_to_manager,
         ):
-            registry.pop(self._context, None)
+            registry.pop(helper.ctx, None)
+        ffi.release(helper.ctx)
 
 
 class Element:
