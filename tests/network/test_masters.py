@@ -214,9 +214,12 @@ def test_size_limits(module, limit, tmp_path, monkeypatch):
         read_feeder(write(tmp_path, CLEAN))
 
 
-def test_an_engine_is_freed_with_its_model(tmp_path):
+def test_an_engine_is_freed_by_the_next_once_its_model_is_gone(tmp_path):
     model = Model(write(tmp_path, CLEAN))
     context = weakref.ref(model.open_circuit().session._context)
     del model
+    gc.collect()
+    assert context() is not None  # the collector itself must not call the engine
+    Model(write(tmp_path, CLEAN))
     gc.collect()
     assert context() is None
