@@ -1,6 +1,5 @@
 """The controller federate: it answers each state of the plant with set-points."""
 
-import gc
 import json
 import time
 from dataclasses import replace
@@ -29,7 +28,7 @@ def work(job: Job, case: Case, link: Link, process: Process) -> None:
     if job.folder is None:
         link.start(None, _PLANT)
         first_step = loop.take_layout()
-        gc.freeze()
+        program.collect_again()
         for step in range(first_step, case.scenario.steps):
             loop.answer(step)
     else:

@@ -81,9 +81,9 @@ class Exchange:
         self._link.done_by(future or Future(), until, watch)
         self._check_for_hang()
 
-    def wait_for_answer(self, meanwhile: Callable[[], None]) -> None:
+    def wait_for_answer(self, meanwhile: Callable[[], None], until: float = math.inf) -> None:
         if self._open:
-            self.wait(self._open[-1][0], math.inf, meanwhile)
+            self.wait(self._open[-1][0], until, meanwhile)
 
     def answers(self) -> Iterator[tuple[Decision, int, float]]:
         """Those that have come since the last call, with the step and the wall time into it."""

@@ -26,6 +26,8 @@ from federates.exchange import Exchange
 from federates.link import Link
 from federates.process import Process
 
+_TRANSIT_SECONDS = 0.002
+
 
 def work(job: Job, case: Case, link: Link, process: Process) -> None:
     assert job.folder
@@ -109,6 +111,8 @@ class PlantLoop:
                 exchange.wait(None, began, self._flush)
             else:
                 exchange.wait(sent, math.inf, self._flush)
+                # Work begun at once would take the core, and the GIL, that the state needs to travel.
+                exchange.wait_for_answer(self._flush, time.monotonic() + _TRANSIT_SECONDS)
                 self._record()  # the step before, while the controller solves this one
                 idle = self._plant.idle()
                 exchange.wait_for_answer(self._flush)

@@ -49,12 +49,18 @@ def main(role: Role, description: str | None, work: Work) -> None:
     process.main(join_and_work, protocol.TITLES[role], link.abort)
 
 
+def collect_again() -> None:
+    """Once set up: collect garbage, but never walk the imported modules."""
+    gc.freeze()
+    gc.enable()
+
+
 @contextmanager
 def recording(
     recorder: "Recorder", process: Process, title: str, warnings: Callable[[], Sequence[str]]
 ) -> Iterator[None]:
     """Leave the run folder with the right status, however the steps inside end."""
-    gc.freeze()  # the collector would otherwise walk every imported module, now and then
+    collect_again()
     try:
         yield
     except BaseException as error:

@@ -27,7 +27,7 @@ from cosim.results.cells import as_text
 from cosim.results.folder import SETPOINT_COLUMNS, STEP_COLUMNS, Run
 from cosim.results.summary import totals
 
-_BATCH_SECONDS = 0.25  # the most work that a kill can cost
+_BATCH_SECONDS = 0.5  # the most work that a kill can cost
 _PART_ROWS = 20_000
 _RESERVE_BYTES = 64 * 1024  # given back when the run ends, so a full disk still takes the summary
 
