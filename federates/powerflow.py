@@ -111,7 +111,7 @@ class PlantLoop:
                 exchange.wait(None, began, self._flush)
             else:
                 exchange.wait(sent, math.inf, self._flush)
-                # Work begun at once would take the core, and the GIL, that the state needs to travel.
+                # Work begun at once would take the core and the GIL that the state needs.
                 exchange.wait_for_answer(self._flush, time.monotonic() + _TRANSIT_SECONDS)
                 self._record()  # the step before, while the controller solves this one
                 idle = self._plant.idle()

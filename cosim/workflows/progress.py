@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 _LOG_SECONDS = 10.0  # between lines, where there is no terminal to draw a bar on
+_HELICS_ERROR = "] [console] [error] "  # an echo of a cause that the run reports itself
 
 
 class Display:
@@ -30,7 +31,7 @@ class Display:
             redirect_stderr=False,
             disable=not self._drawn,
         )
-        self._task = self._bar.add_task("Starting", total=None)
+        self._task = self._bar.add_task("Starting (the first run compiles the solver)", total=None)
         self._total = 0
         self._logged_at = time.monotonic()
         self._bar.start()
@@ -39,7 +40,7 @@ class Display:
         match event["event"]:
             case "note":
                 self._console.print(event["text"])
-            case "output":
+            case "output" if _HELICS_ERROR not in event["text"]:
                 self._console.print(f"{event['from']}: {event['text']}")
             case "started":
                 done, self._total = event["done"], event["total"]
