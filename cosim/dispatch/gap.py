@@ -6,8 +6,7 @@ import time
 from cosim.dispatch.problem import Horizon, Plan, Problem
 from cosim.dispatch.status import reason
 
-# A plan may stand a hair outside its limits, and so a hair below the bound.
-_SLACK = 1e-3
+_ROUNDING = 1e-6
 
 
 class Certifier:
@@ -34,7 +33,10 @@ class Certifier:
             return None, f"the lower bound failed: {reason(error)}"
         if bound is None or not math.isfinite(bound):
             return None, ""
-        if bound - plan.objective > _SLACK * abs(plan.objective) + 1e-6:
+        # A plan may stand a hair outside its limits, and so below the bound by what that gains it.
+        prices = 0.0 if plan.limit_prices is None else abs(plan.limit_prices)
+        gained = float((prices * plan.violation).sum())
+        if bound - plan.objective > 2 * gained + _ROUNDING * (abs(plan.objective) + 1):
             return None, f"the lower bound ({bound:g}) is above the plan's objective: dropped"
         return min(float(bound), plan.objective), ""
 
