@@ -51,6 +51,7 @@ def test_every_bus_has_a_position(name):
 
 
 # The subcommittee's solutions: regulator taps, losses in kW, and some voltages in p.u.
+# Quoted from memory, not checked against the reports. The files are compared with EPRI's above.
 PUBLISHED = {
     "ieee13": (
         {"reg1": 10, "reg2": 8, "reg3": 11},
