@@ -39,8 +39,8 @@ class Reduced:
 
     def _plan(self, horizon: Horizon) -> Plan:
         fleet, last = self._fleet, self._last
-        instance = Instance(horizon, fleet, self._network)
-        rounds = Rounds(instance, self._solver, warm=last is not None)
+        instance = Instance(horizon, fleet, self._network, warm=last is not None)
+        rounds = Rounds(instance, self._solver)
 
         def unrealisable(at: Iterate) -> bool:
             return fleet.needs_directions or bool(fleet.cheats(horizon, at.point.u).any())

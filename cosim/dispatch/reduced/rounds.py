@@ -35,8 +35,8 @@ _WARM_ITERATIONS = 30
 class Rounds:
     """Runs the iteration for one horizon, and counts its work."""
 
-    def __init__(self, instance: Instance, solver: InteriorPoint, warm: bool) -> None:
-        self._instance, self._solver, self._warm = instance, solver, warm
+    def __init__(self, instance: Instance, solver: InteriorPoint) -> None:
+        self._instance, self._solver = instance, solver
         self._ordinary = _ORDINARY_DUAL * instance.steepest_slope
         self.counts = Counter(rounds=0, cone_iterations=0, clarabel_solves=0)
 
@@ -44,7 +44,7 @@ class Rounds:
         self, at: Iterate, give_up: Callable[[Iterate], bool] = lambda _: False
     ) -> tuple[Iterate, bool]:
         """The last iterate, and whether it converged. Only the start may break devices' limits."""
-        instance, warm = self._instance, self._warm
+        instance, warm = self._instance, self._instance.warm
         horizon, network = instance.horizon, instance.network
         network.refresh(horizon, at.sample)
         violation = instance.violation(at.sample)

@@ -17,6 +17,8 @@ from cosim.dispatch.reduced.program import Point, Program
 _VIOLATION_PRICE = 1e4  # against what the same move of the set-points is worth to the objective
 # A broken limit that the whole fleet can hardly move, as at the source, is not worth the losses.
 _FULL_SWING, _FUTILE_PU = 2.0, 1e-4
+# Long rows are far from the reference step. Aiming this far inside their limits saves a round.
+_BLOCK_MARGIN_PU = 3e-5
 _WIDEST_SCALE = 30.0
 _LEAST_CURVATURE = 0.03  # of the losses' Hessian at a kWh's worth: keeps steps short where flat
 _SUN_REWARD = 3e-5  # of a kWh's worth: no curtailing where the objective does not care
@@ -54,7 +56,10 @@ class Errors:
 class Instance:
     """What one horizon's rounds share. The objective is scaled so that its slopes are near 1."""
 
-    def __init__(self, horizon: Horizon, fleet: FleetModel, network: NetworkModel) -> None:
+    def __init__(
+        self, horizon: Horizon, fleet: FleetModel, network: NetworkModel, warm: bool
+    ) -> None:
+        self.warm = warm
         self.horizon, self.fleet, self.network = horizon, fleet, network
         worths, weights = cycling.term_worths(horizon), horizon.problem.weights
         # A tracking term, once met, pulls no harder than the least term beside it.
@@ -125,6 +130,7 @@ class Subproblem:
         price = limits.reach * instance.full_price[:, None]
         span = _FULL_SWING * np.abs(rows).sum(axis=2)
         price[(span * limits.reach < _FUTILE_PU) & (limits.values(sample) > span)] = 1e-3
+        back_off = _BLOCK_MARGIN_PU * (instance.warm & (instance.gain[:, None] > 1)) / limits.reach
         tie, level_cost = np.zeros_like(price), 0.0
         if instance.peak:
             # Two rows a step: the level is above the head power, and above the peak so far.
@@ -170,6 +176,7 @@ class Subproblem:
             level_cost=level_cost,
         )
         self.program.cost[:, dense] += self._gradient - self._bend(z)
+        self.program.soft_room[:, : self._count] -= back_off
         self.guess = replace(at.point, level=0.0, soft_duals=duals)
 
     def realise(self, point: Point) -> Iterate:
