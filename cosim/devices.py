@@ -185,12 +185,18 @@ class Fleet:
             mean = (self.membership / self.membership.sum(axis=0))[:, self.owner]
             p_kw = np.where(balanced, p_kw @ mean, p_kw)
             q_kvar = np.where(balanced, q_kvar @ mean, q_kvar)
-        p_kw = np.clip(p_kw, limits.p_min_kw[0], limits.p_max_kw[0])
+        p_kw, q_kvar = self.clip_plan(p_kw[None], q_kvar[None], limits, soc, np.array([hours]))
+        return p_kw[0], q_kvar[0]
 
-        p_kw = self.within_energy(soc, p_kw[None], np.array([hours]), limits.sun_kw)
-        return p_kw[0], limits.clip_reactive(p_kw, q_kvar[None])[0]
+    def clip_plan(
+        self, p_kw: Floats, q_kvar: Floats, limits: Envelope, soc: Floats, hours: Floats
+    ) -> tuple[Floats, Floats]:
+        """(steps, terminals) set-points, cut to the inverters' limits and the stored energy."""
+        p_kw = np.clip(p_kw, limits.p_min_kw, limits.p_max_kw)
+        p_kw = self._within_energy(soc, p_kw, hours, limits.sun_kw)
+        return p_kw, limits.clip_reactive(p_kw, q_kvar)
 
-    def within_energy(self, soc: Floats, p_kw: Floats, hours: Floats, sun_kw: Floats) -> Floats:
+    def _within_energy(self, soc: Floats, p_kw: Floats, hours: Floats, sun_kw: Floats) -> Floats:
         """(steps, terminals) power, less what the batteries' energy or the sun cannot cover."""
         value, first_pv = self.battery_values, len(self.batteries)
         net = p_kw @ self.membership

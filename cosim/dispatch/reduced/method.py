@@ -114,12 +114,8 @@ class Reduced:
 
     def _within_ratings(self, horizon: Horizon, at: Iterate) -> tuple[Floats, Floats]:
         """The set-points without the margin that the cone program leaves round each limit."""
-        limits = horizon.envelope
-        p_kw, q_kvar = self._fleet.setpoints(at.point.u)
-        p_kw = np.clip(p_kw, limits.p_min_kw, limits.p_max_kw)
-        fleet = self._problem.fleet
-        p_kw = fleet.within_energy(horizon.soc, p_kw, self._problem.hours, limits.sun_kw)
-        return p_kw, limits.clip_reactive(p_kw, q_kvar)
+        problem, (p_kw, q_kvar) = self._problem, self._fleet.setpoints(at.point.u)
+        return problem.fleet.clip_plan(p_kw, q_kvar, horizon.envelope, horizon.soc, problem.hours)
 
 
 def _state_duals(instance: Instance, u: Floats, links: Floats) -> Floats:

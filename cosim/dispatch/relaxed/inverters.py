@@ -127,10 +127,10 @@ class Inverters:
 
     def clipped(self, horizon: Horizon, x: Floats) -> tuple[Floats, Floats]:
         """Set-points with the solver's last digits of overshoot taken off, as a plant would."""
-        limits, (p_kw, q_kvar) = horizon.envelope, self.setpoints(x)
-        p_kw = p_kw.clip(limits.p_min_kw, limits.p_max_kw)
-        p_kw = self.fleet.within_energy(horizon.soc, p_kw, horizon.problem.hours, limits.sun_kw)
-        return p_kw, limits.clip_reactive(p_kw, q_kvar)
+        p_kw, q_kvar = self.setpoints(x)
+        return self.fleet.clip_plan(
+            p_kw, q_kvar, horizon.envelope, horizon.soc, horizon.problem.hours
+        )
 
     def storage(self, hours: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
         """(1k) over all steps, as A @ soc + B @ x == what is left of the first state of charge.
