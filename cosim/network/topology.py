@@ -3,7 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -65,10 +65,6 @@ class Tree:
     shunts: tuple[tuple[int, ...], ...]  # per bus, all that touch no other: open switches too
     loops: tuple[int, ...]  # the branches that close a loop, or join two sources
     forks: tuple[int, ...]  # transformers on three or more buses: in `branches` of each child
-
-    @cached_property
-    def bus_index(self) -> dict[str, int]:
-        return {bus: index for index, bus in enumerate(self.buses)}
 
 
 @lru_cache(maxsize=8)
