@@ -197,6 +197,8 @@ class LocalSolver(_Solver):
             "max_iter": 500,
             "mu_strategy": "adaptive",
             "bound_relax_factor": 1e-10,
+            # Else a period that is just out of reach uses every iteration, and gets no verdict.
+            "expect_infeasible_problem": "yes",
         }
         self._deadline = _Deadline()
         extras = {"iteration_callback": self._deadline} if timed else {}

@@ -121,3 +121,14 @@ def test_huang_needs_variable_capacitors_on_ieee123():
     assert solve(shared_setting("ieee123"), "huang", **night).statuses == ["infeasible"]
     variable = shared_setting("ieee123", variable_capacitors=True)
     assert solve(variable, "huang", **night).statuses == ["optimal"]
+
+
+def test_a_reactive_import_just_out_of_reach_gets_a_verdict():
+    setting = shared_setting("ieee34", shunts=False, current_limits=False)
+    evenings = year_at([186, 259, 500, 714])
+    nearest = solve(replace(setting, objective="reactive_target"), "nonconvex", **evenings)
+    assert (nearest.figures["import_q_pu"] < -0.01).all()
+    fixed = replace(setting, fix_reactive_import=True)
+    # Invented losses absorb the surplus, so no relaxation can prove it.
+    assert solve(fixed, "socp", **evenings).statuses == ["optimal"] * 4
+    assert solve(fixed, "nonconvex", **evenings).statuses == ["locally_infeasible"] * 4
