@@ -249,7 +249,8 @@ def main():
     folder.mkdir(parents=True, exist_ok=True)
     wanted = range(min(arguments.blocks, BLOCKS))
     missing = [block for block in wanted if not (folder / f"{block}.parquet").exists()]
-    Parallel(arguments.workers)(delayed(fill_block)(folder, block) for block in missing)
+    pool = Parallel(arguments.workers, verbose=10)
+    pool(delayed(fill_block)(folder, block) for block in missing)
     print_tables(*read_cache(folder))
 
 
