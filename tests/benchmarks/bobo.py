@@ -188,8 +188,8 @@ def cell(ours, published, points=0.0):
     return "{} ({})".format(*shown) if agree else "**{} ({})**".format(*shown)
 
 
-def inexact_percent(table):
-    return 100 * (table.loc[table["status"].isin(SOLVED), "max_residual"] >= INEXACT).mean()
+def inexact_percent(table, threshold=INEXACT):
+    return 100 * (table.loc[table["status"].isin(SOLVED), "max_residual"] >= threshold).mean()
 
 
 def print_tables(results, hours):
@@ -239,6 +239,16 @@ def print_tables(results, hours):
     print_table("Table IV: % of hours inexact", ["Case", *header], rows)
 
 
+def print_threshold_cases(results):
+    rows = []
+    for (feeder, case), table in results.items():
+        shares = [inexact_percent(table, threshold) for threshold in (INEXACT, INEXACT / 10)]
+        if shares[1] - shares[0] > 1:
+            rows.append([feeder, case, *(f"{share:.3g}" for share in shares)])
+    title = "Cases whose % of hours inexact rests on the residual's threshold"
+    print_table(title, ["Feeder", "Case", f"{INEXACT:g}", f"{INEXACT / 10:g}"], rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cache", type=Path, required=True, help="a folder for finished blocks")
@@ -251,7 +261,9 @@ def main():
     missing = [block for block in wanted if not (folder / f"{block}.parquet").exists()]
     pool = Parallel(arguments.workers, verbose=10)
     pool(delayed(fill_block)(folder, block) for block in missing)
-    print_tables(*read_cache(folder))
+    results, hours = read_cache(folder)
+    print_tables(results, hours)
+    print_threshold_cases(results)
 
 
 if __name__ == "__main__":
