@@ -16,7 +16,7 @@ from cosim.balanced.feeder import Grid, Lines
 from cosim.errors import InputError
 from cosim.network.feeder import BASE_KVA, GROUND, Branch, Feeder
 from cosim.network.loads import port_power
-from cosim.network.topology import sections, spanning_tree, why_not_radial
+from cosim.network.topology import sections, spanning_tree, why_no_sections
 
 # Switches, regulators and stiff sources lose so little that a relaxation could invent any current
 # in them for free. Their impedance is dropped where the whole load would cause less than this drop.
@@ -42,7 +42,7 @@ def balanced_equivalent(feeder: Feeder, base_mva: float = 1.0) -> Equivalent:
         raise InputError(f"it has {len(feeder.sources)} sources, and a balanced model has one.")
     groups = sections(feeder)
     if groups is None:
-        raise InputError(f"a balanced model needs a radial feeder, but {why_not_radial(feeder)}.")
+        raise InputError(f"a balanced model needs a radial feeder, but {why_no_sections(feeder)}.")
     reduction = _Reduction(feeder)
     for nodes, _ in groups[1:]:
         reduction.add_group(nodes)

@@ -41,7 +41,8 @@ class Balanced:
             equivalent = balanced_equivalent(feeder, self._base_kva / 1000)
         except InputError as error:
             raise InputError(
-                f'controller.method: "balanced" cannot serve {feeder.name}: {error} Use "reduced".'
+                f'controller.method: "balanced" cannot serve {feeder.name}: {error}'
+                ' Method "reduced" serves any feeder.'
             ) from None
         grid = replace(equivalent.grid, shunt=equivalent.grid.shunt - 1j * equivalent.capacitor)
         if not len(problem.limits.conductors):

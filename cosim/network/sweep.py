@@ -19,7 +19,7 @@ from cosim.arrays import Complexes, Floats, Ints
 from cosim.errors import InputError, RunError
 from cosim.network.feeder import GROUND, Feeder
 from cosim.network.loads import port_power
-from cosim.network.topology import sections, why_not_radial
+from cosim.network.topology import sections, why_no_sections
 
 _TOLERANCE_PU = 1e-10
 _MOST_SWEEPS = 500
@@ -31,7 +31,7 @@ class Sweep:
     def __init__(self, feeder: Feeder, ports: Ints) -> None:
         found = sections(feeder)
         if found is None:
-            raise InputError(f"the sweep needs a radial feeder, but {why_not_radial(feeder)}.")
+            raise InputError(f"the sweep needs a radial feeder, but {why_no_sections(feeder)}.")
         self.feeder = feeder
         self._order = np.concatenate([nodes for nodes, _ in found])
         loads = feeder.load_ports

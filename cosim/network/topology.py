@@ -120,12 +120,24 @@ def spanning_tree(feeder: Feeder) -> Tree:
 def why_not_radial(feeder: Feeder) -> str | None:
     """A phrase such as "line.sw7 closes a loop", or None for a radial feeder."""
     tree = spanning_tree(feeder)
-    if not tree.loops:
-        return None
-    names = [feeder.branches[index].name for index in tree.loops]
+    return _name_loops(feeder, tree.loops) if tree.loops else None
+
+
+def why_no_sections(feeder: Feeder) -> str:
+    """Where `sections` gives None: the cause and its mend. Phases that only meet again are none."""
+    tree = spanning_tree(feeder)
+    loops = _phase_loops(feeder, tree) or tree.loops
+    return (
+        f"{_name_loops(feeder, loops)}. Open each loop in the model or, for OpenDSS, as with"
+        f' feeder.commands = ["open {feeder.branches[loops[0]].name} 1"]'
+    )
+
+
+def _name_loops(feeder: Feeder, loops: Sequence[int]) -> str:
+    names = [feeder.branches[index].name for index in loops]
     listed = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
     closes = "closes a loop" if len(names) == 1 else "close loops"
-    several_sources = np.count_nonzero(tree.parent < 0) > 1
+    several_sources = np.count_nonzero(spanning_tree(feeder).parent < 0) > 1
     return f"{listed} {closes}" + (", or a path between two sources" if several_sources else "")
 
 
@@ -146,7 +158,7 @@ def sections(feeder: Feeder) -> list[tuple[Ints, int]] | None:
     windings, and those where phases part and meet again. None where a phase does close a loop.
     """
     tree = spanning_tree(feeder)
-    if _closes_a_phase_loop(feeder, tree):
+    if _phase_loops(feeder, tree):
         return None
     groups = _singletons(len(tree.buses))
     for index in (*tree.loops, *tree.forks):
@@ -175,15 +187,16 @@ def _singletons(count: int) -> Any:
     return DisjointSet(range(count))
 
 
-def _closes_a_phase_loop(feeder: Feeder, tree: Tree) -> bool:
+def _phase_loops(feeder: Feeder, tree: Tree) -> list[int]:
+    """Those of the tree's loops that give one phase a second path."""
     if not tree.loops:
-        return False
-    joined = _singletons(len(feeder.nodes))
+        return []
+    joined, closing = _singletons(len(feeder.nodes)), []
     for index in (*chain.from_iterable(tree.branches), *tree.loops):
         branch = feeder.branches[index]
         first, *others = ([n for n in row if n != GROUND] for row in branch.nodes.tolist())
         pairs = [pair for row in others for pair in zip(first[: branch.phases], row, strict=False)]
         new = [joined.merge(*pair) for pair in pairs]
         if index in tree.loops and not all(new):
-            return True
-    return False
+            closing.append(index)
+    return list(dict.fromkeys(closing))

@@ -1,8 +1,16 @@
+import re
+
 import numpy as np
 import pytest
 
 from cosim.network.opendss.read import read_feeder
-from cosim.network.topology import search_tree, sections, spanning_tree, why_not_radial
+from cosim.network.topology import (
+    search_tree,
+    sections,
+    spanning_tree,
+    why_no_sections,
+    why_not_radial,
+)
 from tests.circuits import CIRCUITS, write
 
 
@@ -41,3 +49,13 @@ def test_buses_that_must_be_solved_together(feature, together, tmp_path):
     nodes, parent = sections(feeder)[-1]
     assert {feeder.nodes[node].partition(".")[0] for node in nodes} == together
     assert parent == 2
+
+
+def test_only_a_true_loop_is_named_and_the_command_given_opens_it(tmp_path):
+    meshed = CIRCUITS["phases_part_and_meet"] + "\nnew line.tie bus1=src bus2=b"
+    feeder = read_feeder(write(tmp_path, meshed))
+    assert sections(feeder) is None
+    message = why_no_sections(feeder)
+    assert "line.out" in why_not_radial(feeder) and "line.out" not in message
+    command = re.search(r'\["(.*)"\]', message)[1]
+    assert sections(read_feeder(write(tmp_path, f"{meshed}\n{command}"))) is not None
