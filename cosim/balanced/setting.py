@@ -15,6 +15,7 @@ from cosim.balanced.tables import read_tables
 from cosim.errors import InputError, did_you_mean
 
 _SIZES_PU = (0.1, 100.0)
+_LEAST_R_PER_X = 1e-3
 _INVERTER_PER_PV = 1.1  # of the PV that `pv_share` adds, as in Bobo et al.
 
 
@@ -29,6 +30,8 @@ def read_setting(study: Study) -> Setting:
             f"The feeder carries about {size:.2g} p.u., but the solvers and the tolerances suit"
             " flows near 1. Choose another feeder.base_mva, or per-unit base."
         )
+    if not problem.current_penalty and set(problem.formulations) != {"nonconvex"}:
+        warnings += _lossless_lines(feeder)
 
     lines = feeder.grid.lines
     unlimited = np.full(len(lines), np.inf)
@@ -71,6 +74,19 @@ def read_setting(study: Study) -> Setting:
         hold=problem.terminal == "hold",
         warnings=tuple(warnings),
     )
+
+
+def _lossless_lines(feeder: BalancedFeeder) -> list[str]:
+    z = feeder.grid.lines.z
+    found = np.flatnonzero(z.real < _LEAST_R_PER_X * np.abs(z.imag))
+    if not len(found):
+        return []
+    more = f" (and {len(found) - 1} more)" if len(found) > 1 else ""
+    return [
+        f"The line into bus {feeder.grid.buses[found[0] + 1]}{more} has reactance but almost no"
+        " resistance, so a relaxation can invent current there for free. If answers are inexact,"
+        " try study.current_penalty = 1e-5."
+    ]
 
 
 def _bus(feeder: BalancedFeeder, study: Study, key: str, name: str) -> int:

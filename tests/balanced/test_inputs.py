@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import cosim
 from cosim.balanced.periods import read_periods
 from cosim.balanced.setting import read_setting
 from cosim.balanced.study import dump_study, load_study
@@ -107,6 +108,16 @@ def test_what_is_passed_over_is_said(tmp_path):
 def test_a_base_that_does_not_suit_is_said(tmp_path):
     setting, _ = read(tmp_path, buses="bus,p_kw,q_kvar\na,3,0\nb,1,0\nc,0,0\n")
     assert "about 0.004 p.u." in setting.warnings[0]
+
+
+def test_a_line_without_resistance_is_named_and_the_penalty_mends_it(tmp_path):
+    study = write_study(tmp_path, lines=LINES.replace("sub,a,0.012,0.02", "sub,a,0,0.002"))
+    options = {"out": tmp_path / "out", "force": True, "report": False}
+    plain = cosim.relax(study, **options)
+    assert "into bus a has reactance" in plain.warnings[0]
+    assert not plain.results["exact"].all()
+    mended = cosim.relax(study, overrides=["study.current_penalty=1e-5"], **options)
+    assert not mended.warnings and mended.results["exact"].all()
 
 
 def test_a_bare_column_is_the_load(tmp_path):
