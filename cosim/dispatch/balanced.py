@@ -42,7 +42,7 @@ class Balanced:
         except InputError as error:
             raise InputError(
                 f'controller.method: "balanced" cannot serve {feeder.name}: {error}'
-                ' Method "reduced" serves any feeder.'
+                ' Method "reduced" has no such limit.'
             ) from None
         grid = replace(equivalent.grid, shunt=equivalent.grid.shunt - 1j * equivalent.capacitor)
         if not len(problem.limits.conductors):

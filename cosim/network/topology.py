@@ -124,7 +124,7 @@ def why_not_radial(feeder: Feeder) -> str | None:
 
 
 def why_no_sections(feeder: Feeder) -> str:
-    """Where `sections` gives None: the cause and its mend. Phases that only meet again are none."""
+    """Where `sections` gives None: the loops that are the cause, and how to open them."""
     tree = spanning_tree(feeder)
     loops = _phase_loops(feeder, tree) or tree.loops
     return (
