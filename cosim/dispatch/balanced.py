@@ -122,15 +122,9 @@ class Balanced:
 
     def _realisable(self, horizon: Horizon, solution: dict[str, Floats]) -> tuple[Floats, Floats]:
         """The set-points without the solver's rounding past a device's limits."""
-        fleet, soc = self._problem.fleet, horizon.soc
+        problem = self._problem
         p_kw, q_kvar = self._per_terminal(solution["p"]), self._per_terminal(solution["q"])
-        for step, hours in enumerate(self._problem.hours):
-            state = {"solar": horizon.conditions.solar[step], "in_service": horizon.in_service}
-            p_kw[step], q_kvar[step] = fleet.clip(
-                p_kw[step], q_kvar[step], soc=soc, hours=hours, **state
-            )
-            soc = fleet.soc_path(soc, p_kw[[step]], np.array([hours]))[0]
-        return p_kw, q_kvar
+        return problem.fleet.clip_plan(p_kw, q_kvar, horizon.envelope, horizon.soc, problem.hours)
 
     def _demand(self, horizon: Horizon) -> Complexes:
         """(buses, steps) power of the loads, at the last plan's voltages."""
