@@ -17,6 +17,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from cosim.balanced.answers import solve_periods
+from cosim.balanced.comparison import SOLVED
 from cosim.balanced.opf import Opf
 from tests.benchmarks.tables import print_table
 from tests.support import SHARED
@@ -26,7 +27,6 @@ FEEDERS = ("ieee34", "ieee123")
 BLOCKS = 73  # block k holds the hours k, k + 73, ...: five at each time of day
 INEXACT = 1e-2
 UNREACHABLE_PU = 20.0
-SOLVED = ("optimal", "inaccurate")
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from cosim.network.opendss.read import read_feeder
 from cosim.plants.plant import Plant
 from cosim.scenario.load import load_scenario
 from cosim.workflows.init import init
+from tests.benchmarks.tables import print_header, print_row
 from tests.support import SHARED
 
 MODELS = {
@@ -73,9 +74,9 @@ def row(label, source, overrides, steps):
         return
     decisions, seconds = closed_loop(source, overrides, steps)
     gaps = [each.gap_percent for each in decisions if each.gap_percent is not None]
-    figures = f"{np.median(gaps):.2g} | {max(gaps):.2g}" if gaps else " | "
+    figures = (f"{np.median(gaps):.2g}", f"{max(gaps):.2g}") if gaps else ("", "")
     cost = f"{1000 * np.median(seconds):.1f}" if seconds else ""
-    print(f"| {label} | {len(gaps)} of {steps} | {figures} | {cost} |", flush=True)
+    print_row(label, f"{len(gaps)} of {steps}", *figures, cost)
 
 
 def main():
@@ -83,8 +84,9 @@ def main():
     parser.add_argument("--short", action="store_true", help="three steps, and no large feeders")
     short = parser.parse_args().short
     hour, few = (3, 3) if short else (60, 10)
-    print("| Case | Steps with a bound | Median gap, % | Largest gap, % | Median CPU time, ms |")
-    print("|---|---|---|---|---|")
+    print_header(
+        "Case", "Steps with a bound", "Median gap, %", "Largest gap, %", "Median CPU time, ms"
+    )
     shared = {path.stem: path for path in sorted((SHARED / "scenarios").glob("*.toml"))}
     for name, path in shared.items():
         row(f"`{name}`, shared", path, {}, hour)

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import cosim
+from tests.benchmarks.tables import print_header, print_row
 from tests.support import SHARED
 
 MASTERS = {
@@ -61,11 +62,11 @@ def main():
     parser.add_argument("--short", action="store_true", help="only the three smallest feeders")
     masters = list(MASTERS.items())[: 3 if parser.parse_args().short else None]
     cosim.check("ieee13")  # loads the libraries, which is no part of a feeder's time
-    print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
+    print_header(*COLUMNS)
     for name, master in masters:
         with tempfile.TemporaryDirectory() as folder:
             cells = measure(SHARED / "feeders/opendss" / master, Path(folder))
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        print_row(name, *cells)
 
 
 if __name__ == "__main__":

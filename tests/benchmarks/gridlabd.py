@@ -20,6 +20,7 @@ from cosim.network.gridlabd.read import read_model
 from cosim.plants.gridlabd import export_glm
 from cosim.plants.plant import ENGINES, open_engine
 from tests.benchmarks.feeders import MASTERS
+from tests.benchmarks.tables import print_header, print_row
 from tests.circuits import case_of
 from tests.support import SHARED
 
@@ -133,11 +134,10 @@ def main():
     options = parser.parse_args()
     for name in options.tables or TABLES:
         with tempfile.TemporaryDirectory() as folder:
-            for number, cells in enumerate(TABLES[name](Path(folder), options.short)):
-                print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-                if not number:
-                    print("|" + "---|" * len(cells))
-        print()
+            rows = TABLES[name](Path(folder), options.short)
+            print_header(*next(rows))
+            for cells in rows:
+                print_row(*cells)
 
 
 if __name__ == "__main__":

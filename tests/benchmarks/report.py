@@ -12,6 +12,7 @@ import tracemalloc
 from pathlib import Path
 
 import cosim
+from tests.benchmarks.tables import print_header, print_row
 from tests.support import SHARED
 
 LARGE = SHARED / "feeders/opendss/8500-Node/Master.dss"
@@ -34,14 +35,14 @@ def measure(title, folder):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     size = page.stat().st_size
-    print(f"| {title} | {size / 1e6:.1f} | {statistics.median(seconds):.2f} | {peak / 1e6:.0f} |")
+    print_row(title, f"{size / 1e6:.1f}", f"{statistics.median(seconds):.2f}", f"{peak / 1e6:.0f}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--short", action="store_true", help="the first row alone")
     short = parser.parse_args().short
-    print("| Report of | File (MB) | CPU time (s) | Peak Python memory (MB) |\n|---|---|---|---|")
+    print_header("Report of", "File (MB)", "CPU time (s)", "Peak Python memory (MB)")
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
         hour = played("ieee123", root / "hour", "1h")

@@ -11,6 +11,7 @@ from pathlib import Path
 from distributed import Client
 
 import cosim
+from tests.benchmarks.tables import print_header, print_row
 from tests.workflows.cluster import dask_cluster
 
 
@@ -42,10 +43,9 @@ def main():
             timed("1min", workers)  # each worker's imports
             seconds[workers] = [timed(duration, runs) for duration in durations]
 
-    print("| Sweep of IEEE 123 | One worker, s | Two workers, s | Ratio |")
-    print("| --- | --- | --- | --- |")
+    print_header("Sweep of IEEE 123", "One worker, s", "Two workers, s", "Ratio")
     for duration, one, two in zip(durations, seconds[1], seconds[2], strict=True):
-        print(f"| {runs} runs of {duration} | {one:.1f} | {two:.1f} | {one / two:.2f} |")
+        print_row(f"{runs} runs of {duration}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
 
 
 if __name__ == "__main__":
