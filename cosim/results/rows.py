@@ -59,7 +59,7 @@ class Rows:
             "settings": json.dumps(dict(outcome.settings)) if outcome.settings else "",
         }
         for name, values in self._case.profiles.window(outcome.step, span).series.items():
-            row[name if name == "price" else f"target_{name}"] = float(values.mean())
+            row[name if name.endswith("price") else f"target_{name}"] = float(values.mean())
         # A controller's own figures never replace what was measured.
         return row | {k: v for k, v in decision.figures.items() if k not in row and k != "time"}
 

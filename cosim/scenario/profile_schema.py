@@ -1,4 +1,4 @@
-"""The [profiles] and [forecast] tables: where load, sun, price and targets come from."""
+"""The [profiles] table: where load, sun, price and targets come from."""
 
 import codecs
 import re
@@ -13,7 +13,7 @@ from cosim.errors import did_you_mean
 from cosim.scenario.dates import clock_seconds
 from cosim.scenario.section import InputFile, Interval, Moment, Name, Section, Zone
 
-SERIES = ("price", "head_p_kw", "head_q_kvar", "fleet_p_kw")
+SERIES = ("price", "export_price", "head_p_kw", "head_q_kvar", "fleet_p_kw")
 SOURCES = ("value", "file", "synthetic", "values", "daily", "model")
 FILE_KEYS = (
     *("column", "time_column", "timezone", "date_order", "decimal", "encoding"),
@@ -116,7 +116,7 @@ def named_profiles(value: Any) -> Any:
 NamedProfiles = Annotated[dict[str, Profile], BeforeValidator(named_profiles)]
 
 
-class _Sources(Section):
+class ProfileSources(Section):
     def each(self) -> Iterator[tuple[str, Profile]]:
         """Every profile that is given, with its key."""
         for key, value in self:
@@ -132,7 +132,7 @@ class _Sources(Section):
             kind = key.split(".")[0]
             if profile.model and kind not in _SHAPED:
                 problems.append(f"{key} cannot come from the model. Give a number or a file")
-            if profile.synthetic and kind not in (*_SHAPED, "price"):
+            if profile.synthetic and kind not in (*_SHAPED, "price", "export_price"):
                 problems.append(f"{key} has no synthetic day. Give a number, `daily` or a file")
             if kind in ("load", "solar", "pvs") and min(profile.scale, profile.value or 0) < 0:
                 problems.append(f"{key} must be 0 or more")
@@ -145,33 +145,13 @@ def _one() -> Profile:
     return Profile.model_validate(1.0)
 
 
-class ProfilesSection(_Sources):
+class ProfilesSection(ProfileSources):
     load: Profile = Field(default_factory=_one, description="multiplies nominal kW and kvar")
     solar: Profile = Field(default_factory=_one, description="available share of each PV's kw")
     loads: NamedProfiles = Field({}, description="per load, in place of `load`")
     pvs: NamedProfiles = Field({}, description="per PV, in place of `solar`")
     price: Profile | None = Field(None, description="per MWh at the feeder's head")
+    export_price: Profile | None = Field(None, description="per MWh exported; by default `price`")
     head_p_kw: Profile | None = Field(None, description="kW into the feeder, to track")
     head_q_kvar: Profile | None = Field(None, description="kvar into the feeder, to track")
     fleet_p_kw: Profile | None = Field(None, description="kW from all batteries, to track")
-
-
-class ForecastSection(_Sources):
-    method: Literal["perfect", "persistence", "noise", "file"] = "perfect"
-    seed: int = Field(0, ge=0, description="of the noise")
-    load_error: float = Field(0.05, ge=0, le=1, description="relative, an hour ahead")
-    solar_error: float = Field(0.2, ge=0, le=1, description="relative, an hour ahead")
-    file: InputFile | None = Field(None, description="laid out like the profiles' own files")
-    load: Profile | None = Field(None, description="the forecast of profiles.load")
-    solar: Profile | None = Field(None, description="the forecast of profiles.solar")
-    loads: NamedProfiles = Field({}, description="the forecasts of profiles.loads")
-    pvs: NamedProfiles = Field({}, description="the forecasts of profiles.pvs")
-    price: Profile | None = Field(None, description="the forecast of profiles.price")
-
-    @model_validator(mode="after")
-    def _file_method_has_data(self) -> Self:
-        has_data = bool(self.file or list(self.each()))
-        self._default("method", "file" if has_data else "perfect")
-        if self.method == "file" and not has_data:
-            raise ValueError('method "file" needs forecast.file, forecast.load or forecast.solar')
-        return self

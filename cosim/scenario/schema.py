@@ -13,9 +13,10 @@ from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_
 
 from cosim.bundled import bundled
 from cosim.errors import did_you_mean
+from cosim.scenario.forecast_schema import ForecastSection
 from cosim.scenario.horizon import HorizonLength, spans_of
 from cosim.scenario.operation import Event, Federation, Link, Realtime, check_operation
-from cosim.scenario.profile_schema import ForecastSection, ProfilesSection
+from cosim.scenario.profile_schema import ProfilesSection
 from cosim.scenario.section import (
     Interval,
     Moment,

@@ -20,7 +20,7 @@ from cosim.scenario.tables import Table, read_table
 # Values outside these are in another unit (kW, W/m2, per cent), or mark missing data (-9999).
 _PLAUSIBLE = {"load": (-10, 10), "loads": (-100, 100), "solar": (-0.1, 2), "pvs": (-0.1, 2)}
 _READING_KEYS = (*FILE_KEYS, "start", "step")
-_SYNTHETIC_KIND = {"loads": "load", "pvs": "solar"}
+_SYNTHETIC_KIND = {"loads": "load", "pvs": "solar", "export_price": "price"}
 
 
 @dataclass(frozen=True, eq=False)

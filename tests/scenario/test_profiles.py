@@ -112,3 +112,9 @@ def test_too_many_profile_values_are_refused():
     loads = [Load(f"load.{number}") for number in range(200)]
     with pytest.raises(InputError, match="limit of 50,000,000 values"):
         window({"loads": "clear"}, loads=loads, duration="365d")
+
+
+def test_an_export_price_is_a_series_only_when_given():
+    assert set(window({"price": 90}).series) == {"price"}
+    given = window({"price": 90, "export_price": [20, -5]}, duration="2min")
+    assert given.series["export_price"].tolist() == [20, -5]
