@@ -101,8 +101,11 @@ class Recorder:
         *,
         span: int = 1,
         state: Mapping[str, Any] | None = None,
-    ) -> None:
-        """`decision` holds the set-points that the plant was given; `state` is for a resume."""
+    ) -> dict[str, Any]:
+        """Add a step, and return its row of steps.csv.
+
+        `decision` holds the set-points that the plant was given; `state` is for a resume.
+        """
         rows, clock = self._rows, self._case.scenario.time
         record = StepRecord(
             clock.start.replace(tzinfo=None) + outcome.step * clock.step,
@@ -112,6 +115,7 @@ class Recorder:
             state,
         )
         self.writer.add(record)
+        return {"time": record.time, **record.row}
 
     def finish(self, status: str, error: str | None = None, warnings: Sequence[str] = ()) -> None:
         self.writer.finish(

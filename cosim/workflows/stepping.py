@@ -1,0 +1,109 @@
+"""The plant's side of a closed loop, whether its controller is a federate or in this process."""
+
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cosim.case import Case
+from cosim.errors import RunError
+from cosim.federation.impairments import Impairments
+from cosim.federation.inbox import Inbox
+from cosim.hil import gateway
+from cosim.plants.baseline import Baseline
+from cosim.plants.events import apply_events, check_events
+from cosim.plants.plant import Plant
+from cosim.results.recorder import Recorder
+from cosim.signals import Decision, Measurement, Outcome, Setpoints
+from cosim.workflows.preflight import preflight
+
+
+class PlantSide:
+    """The plant, its twin with no control, the link's faults and the run folder.
+
+    After `begin`, each step is `observe`, answers put in `inbox`, `apply` and `record`. `record`
+    may wait until the next step has been observed. `wind_down` follows the last step.
+    """
+
+    def __init__(self, case: Case, folder: Path, *, force: bool, resume: bool) -> None:
+        check_events(case)
+        gateway.check(case)
+        self.case = case
+        self.inbox = Inbox(case.scenario)
+        self._impairments = Impairments(case.scenario.link)
+        self._gateway: gateway.Gateway | None = None
+        self._hardware = ExitStack()
+        self._events: list[str] = []
+        self._unrecorded: tuple[Decision, Outcome, dict[str, Any]] | None = None
+        with ExitStack() as stack:
+            self.recorder = Recorder(case, folder, "run", force=force, resume=resume)
+            stack.callback(self.recorder.writer.release)
+            self.plant = stack.enter_context(closing(Plant(case)))
+            self._baseline = stack.enter_context(closing(Baseline(case)))
+            stack.enter_context(self._hardware)
+            self.findings = preflight(case, self.plant.warnings)
+            checkpoint = self.recorder.checkpoint or {}
+            self.memory = checkpoint.get("memory")  # the controller's own state, at the start
+            if checkpoint:
+                self.plant.restore(checkpoint["plant"])
+                self._baseline.restore(checkpoint["baseline"])
+                self.inbox.restore(checkpoint["inbox"])
+            self._resources = stack.pop_all()
+
+    def begin(self) -> None:
+        """Take hold of any hardware, and start the run folder or cut it back to its checkpoint."""
+        if self.case.scenario.sunspec.enabled:
+            self._gateway = self._hardware.enter_context(gateway.Gateway(self.case, self.plant))
+        findings = self.findings
+        self.recorder.begin(self.case.scenario.steps, findings.warnings, findings.model_error_pu)
+
+    def observe(self) -> Measurement | None:
+        """Apply this step's events. Return the state as it reaches the controller, if it does."""
+        self._events = apply_events(self.plant, self.case, self.plant.step)
+        return self._impairments.observed(self.plant.measure())
+
+    def apply(self, idle: Setpoints, memory: Any, figures: dict[str, Any]) -> Outcome:
+        """Step the plant with what the inbox holds at the deadline.
+
+        `idle` is `plant.idle()`, `memory` the controller's own state, and `figures` are further
+        columns of steps.csv.
+        """
+        plant, step = self.plant, self.plant.step
+        decision, link_figures = self.inbox.choose(idle)
+        try:
+            outcome = (self._gateway or plant).apply(decision.setpoints)
+        except RunError as error:
+            raise RunError(f"the plant failed in step {step}: {error}") from None
+
+        notes = [*self._events, decision.note]
+        figures = {**decision.figures, **link_figures, **figures}
+        if self._gateway and self._gateway.commanded:
+            decision = replace(decision, setpoints=self._gateway.commanded)
+            notes.append(self._gateway.note)
+            figures |= self._gateway.figures()
+        decision = replace(decision, note="; ".join(filter(None, notes)), figures=figures)
+        state = {"plant": plant.snapshot(), "inbox": self.inbox.snapshot(), "memory": memory}
+        self._unrecorded = decision, outcome, state
+        return outcome
+
+    def record(self) -> dict[str, Any] | None:
+        """Write the step last applied, beside the same step with no control. Return its row."""
+        if not self._unrecorded:
+            return None
+        (decision, outcome, state), self._unrecorded = self._unrecorded, None
+        no_control = self._baseline.advance()
+        state["baseline"] = self._baseline.snapshot()
+        return self.recorder.add(decision, outcome, no_control, state=state)
+
+    def wind_down(self) -> None:
+        """Make any hardware safe, and only then write a step that is still waiting."""
+        try:
+            self._hardware.close()
+        finally:
+            self.record()
+
+    def warnings(self) -> list[str]:
+        return [*self.plant.warnings, *self._baseline.warnings]
+
+    def close(self) -> None:
+        self._resources.close()
