@@ -14,7 +14,8 @@ import pandas as pd
 from cosim.errors import InputError
 from cosim.results import layout
 from cosim.results.cells import from_text
-from cosim.results.summary import describe, totals
+from cosim.results.totals import totals
+from cosim.results.words import describe
 
 if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario

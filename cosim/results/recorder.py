@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from cosim.case import Case
-from cosim.results import layout
+from cosim.results import layout, reservation
 from cosim.results.network import describe_network
 from cosim.results.resume import check_resumable, fingerprints
 from cosim.results.rows import Rows
@@ -46,11 +46,11 @@ class Recorder:
         self._case, self._folder, self._command = case, folder, command
         self._rows = Rows(case)
         self._began = time.monotonic()
-        layout.check_folder(folder, force=force, resume=resume)
+        reservation.check_folder(folder, force=force, resume=resume)
         self.writer = RunWriter(folder, self._rows.names)
         try:
             # Again, now that no other run can be starting here.
-            layout.check_folder(folder, force=force, resume=resume)
+            reservation.check_folder(folder, force=force, resume=resume)
             if resume:
                 check_resumable(case.scenario, case.files, folder)
             self.checkpoint = read_checkpoint(folder) if resume else None

@@ -10,7 +10,7 @@ from cosim.arrays import Floats
 from cosim.case import Case
 from cosim.network.feeder import GROUND
 from cosim.results import layout
-from cosim.results.summary import VIOLATION_TOLERANCE_PU
+from cosim.results.totals import VIOLATION_TOLERANCE_PU
 from cosim.signals import Decision, Outcome
 
 _BASELINE_COLUMNS = (

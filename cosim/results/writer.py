@@ -22,10 +22,10 @@ import pyarrow.parquet as pq
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, RunError
-from cosim.results import layout
+from cosim.results import atomic, layout, reservation
 from cosim.results.cells import as_text
 from cosim.results.folder import SETPOINT_COLUMNS, STEP_COLUMNS, Run
-from cosim.results.summary import totals
+from cosim.results.totals import totals
 
 _BATCH_SECONDS = 0.5  # the most work that a kill can cost
 _PART_ROWS = 20_000
@@ -51,7 +51,7 @@ class RunWriter:
         self.steps = 0  # on disk
         with _writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            self._lock = layout.lock_folder(folder)
+            self._lock = reservation.lock_folder(folder)
         self._parts = {name: _Parts(folder / name, nodes) for name, nodes in names.items()}
         self._columns = list(STEP_COLUMNS)
         self._batch: list[StepRecord] = []
@@ -61,13 +61,13 @@ class RunWriter:
     def begin(self, summary: Mapping[str, Any], files: Mapping[str, str]) -> None:
         """Replace any earlier run with one of no steps. It reads as interrupted until it ends."""
         with _writing(self.folder):
-            layout.clear_run(self.folder)
+            reservation.clear_run(self.folder)
             opening = {"format": layout.FORMAT, "status": "interrupted", "steps": 0, **summary}
-            layout.write_json(self.folder / layout.SUMMARY, opening, indent=2)
+            atomic.write_json(self.folder / layout.SUMMARY, opening, indent=2)
             for name, text in files.items():
-                layout.replace_file(self.folder / name, text.encode())
-            layout.replace_file(self.folder / layout.STEPS, _csv([self._columns]))
-            layout.replace_file(self.folder / layout.SETPOINTS, _csv([SETPOINT_COLUMNS]))
+                atomic.replace_file(self.folder / name, text.encode())
+            atomic.replace_file(self.folder / layout.STEPS, _csv([self._columns]))
+            atomic.replace_file(self.folder / layout.SETPOINTS, _csv([SETPOINT_COLUMNS]))
             for name in self._parts:
                 (self.folder / name).mkdir(exist_ok=True)
             self._reserve()
@@ -107,7 +107,7 @@ class RunWriter:
             self._append_steps([{"time": each.time, **each.row} for each in batch])
             if state := batch[-1].state:
                 checkpoint = {"steps": self.steps + len(batch), **state}
-                layout.write_json(self.folder / layout.CHECKPOINT, checkpoint)
+                atomic.write_json(self.folder / layout.CHECKPOINT, checkpoint)
         self._torn = False
         self.steps += len(batch)
         self._written_at = time.monotonic()
@@ -133,7 +133,7 @@ class RunWriter:
         if padding := [""] * (len(columns) - len(self._columns)):
             # A method may report a figure for the first time at any step.
             earlier = [row + padding for row in _read_rows(path)[1:]]
-            layout.replace_file(path, _csv([columns]) + _raw_csv(earlier))
+            atomic.replace_file(path, _csv([columns]) + _raw_csv(earlier))
             self._columns = columns
         _append(path, _csv([row.get(name) for name in columns] for row in rows))
 
@@ -143,7 +143,7 @@ def close_run(folder: Path, status: str, error: str | None = None, **entries: An
     (folder / layout.RESERVE).unlink(missing_ok=True)
     summary = (layout.read_summary(folder) or {}) | totals(Run(folder).steps)
     summary |= {"status": status, "error": error, **entries}
-    layout.write_json(folder / layout.SUMMARY, summary, indent=2)
+    atomic.write_json(folder / layout.SUMMARY, summary, indent=2)
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any] | None:
@@ -216,7 +216,7 @@ def _write_parquet(path: Path, table: pa.Table) -> None:
         write_statistics=["time"],
         store_schema=False,
     )
-    layout.replace_file(path, memoryview(buffer.getvalue()))
+    atomic.replace_file(path, memoryview(buffer.getvalue()))
 
 
 @contextmanager
@@ -266,7 +266,7 @@ def _keep_rows(path: Path, count: int) -> list[str]:
     rows = _read_rows(path) if path.exists() else []
     if len(rows) <= count:
         raise _cannot_resume(path, f"it has fewer than the {count} rows of the finished steps")
-    layout.replace_file(path, _raw_csv(rows[: count + 1]))
+    atomic.replace_file(path, _raw_csv(rows[: count + 1]))
     return rows[0]
 
 

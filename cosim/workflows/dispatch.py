@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cosim.errors import RunError
-from cosim.results import layout
+from cosim.results import layout, reservation
 from cosim.scenario.load import Overrides, load_scenario
 from cosim.scenario.schema import Scenario
 from cosim.workflows.finishing import write_report
@@ -32,7 +32,7 @@ def dispatch_once(
     """
     scenario = load_scenario(scenario, overrides)
     name = f"{layout.run_name(scenario.source)}-dispatch"
-    with layout.folder_for_run(out, name, force=force, resume=False) as folder:
+    with reservation.folder_for_run(out, name, force=force, resume=False) as folder:
         _play(scenario, folder, force, progress)
     if report:
         write_report(folder)

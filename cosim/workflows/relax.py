@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from cosim.balanced.study import MAX_BUS_PERIODS, MAX_DETAIL_ROWS, Study, dump_study, load_study
 from cosim.errors import InputError, RunError
-from cosim.results import layout
+from cosim.results import atomic, layout, reservation
 from cosim.results.cells import as_text
 from cosim.scenario.document import Overrides
 from cosim.workflows.finishing import write_report
@@ -144,7 +144,9 @@ def _check_folder(folder: Path, study: Study, force: bool) -> None:
 
 def _make_folder(out: str | Path | None, study: Study) -> Path:
     if out is None:
-        return layout.choose_folder(None, layout.run_name(study.source), force=False, resume=False)
+        return reservation.choose_folder(
+            None, layout.run_name(study.source), force=False, resume=False
+        )
     folder = Path(out).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -200,7 +202,7 @@ def _write(comparison: Comparison, study: Study) -> None:
         files[_BUSES] = buses.to_parquet(index=False)
     try:
         for name, content in files.items():
-            layout.replace_file(comparison.path / name, content)
+            atomic.replace_file(comparison.path / name, content)
         for name in {*_OWN_FILES, layout.REPORT} - files.keys():
             (comparison.path / name).unlink(missing_ok=True)
     except OSError as error:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cosim.errors import InputError, RunError
-from cosim.results import layout
+from cosim.results import atomic, layout
 from cosim.results.folder import Run, open_run
 from cosim.results.report.comparison import Unreadable, comparison_document
 from cosim.results.report.document import Chart, Document
@@ -52,7 +52,7 @@ def report(
         ) from None
     page = render(document, target.resolve().parent)
     try:
-        layout.replace_file(target, page)
+        atomic.replace_file(target, page)
     except OSError as error:
         raise RunError(f"cannot write {target}: {error.strerror}. Give another --out.") from None
     return target

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from cosim.errors import InputError, RunError
 from cosim.federation.children import Event
 from cosim.federation.supervisor import Failure, Supervisor
-from cosim.results import layout
+from cosim.results import atomic, layout, reservation
 from cosim.results.resume import check_resumable
 from cosim.scenario.load import Overrides, load_scenario
 from cosim.scenario.schema import Scenario
@@ -41,7 +41,7 @@ def run(
     """
     scenario = load_scenario(scenario, overrides)
     name = layout.run_name(scenario.source)
-    with layout.folder_for_run(out, name, force=force, resume=resume) as folder:
+    with reservation.folder_for_run(out, name, force=force, resume=resume) as folder:
         if resume:
             check_resumable(scenario, scenario.files(), folder)
         if not (resume and (layout.read_summary(folder) or {}).get("status") == "complete"):
@@ -111,11 +111,11 @@ def _close_folder(folder: Path, failure: Failure | None, log: str) -> int:
 
     with suppress(OSError, InputError):  # the disk may be full, or gone
         if failure and failure.kind == "input" and not (folder / layout.CHECKPOINT).exists():
-            layout.clear_run(folder)  # so that the mended scenario needs no --force
+            reservation.clear_run(folder)  # so that the mended scenario needs no --force
             return 0
         if failure:
             stopped = failure.kind in ("interrupt", "stopped")
             close_run(folder, "interrupted" if stopped else "failed", failure.cause)
         if log:
-            layout.replace_file(folder / layout.LOG, log.encode())
+            atomic.replace_file(folder / layout.LOG, log.encode())
     return (layout.read_summary(folder) or {}).get("steps", 0)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from cosim.errors import InputError, RunError
-from cosim.results import layout
+from cosim.results import layout, reservation
 from cosim.scenario.load import Overrides, load_scenario
 from cosim.scenario.schema import Scenario
 from cosim.workflows.finishing import write_report
@@ -134,7 +134,7 @@ def _claim(folder: Path) -> IO[bytes]:
     try:
         check_folder(folder)
         (folder / RUNS).mkdir(parents=True, exist_ok=True)
-        return layout.lock_folder(folder / RUNS)
+        return reservation.lock_folder(folder / RUNS)
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}. Give another folder with --out.") from None
 

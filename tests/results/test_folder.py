@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from cosim import InputError, RunError, open_run
-from cosim.results import layout, writer
+from cosim.results import atomic, reservation, writer
 from cosim.results.writer import RunWriter, StepRecord, read_checkpoint
 
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -57,7 +57,7 @@ def test_a_folder_of_format_1_opens_whole():
 def test_whichever_write_fails_the_folder_reads_and_resumes_with_each_step_once(
     tmp_path, monkeypatch
 ):
-    originals = layout.replace_file, writer._append
+    originals = atomic.replace_file, writer._append
     for fatal in itertools.count():
         folder, writes = tmp_path / str(fatal), itertools.count()
         first = opened(folder)
@@ -71,7 +71,7 @@ def test_whichever_write_fails_the_folder_reads_and_resumes_with_each_step_once(
             original(path, content)
 
         with monkeypatch.context() as patch:
-            patch.setattr(layout, "replace_file", lambda *a: failing(originals[0], *a))
+            patch.setattr(atomic, "replace_file", lambda *a: failing(originals[0], *a))
             patch.setattr(writer, "_append", lambda *a: failing(originals[1], *a))
             try:
                 for step in range(5):
@@ -120,9 +120,9 @@ def test_whichever_write_fails_the_folder_reads_and_resumes_with_each_step_once(
 def test_a_second_writer_is_turned_away(tmp_path):
     first = opened(tmp_path)
     with pytest.raises(InputError, match="another run is writing here"):
-        layout.lock_folder(tmp_path, patience=0.1)
+        reservation.lock_folder(tmp_path, patience=0.1)
     first.release()
-    layout.lock_folder(tmp_path).close()
+    reservation.lock_folder(tmp_path).close()
 
 
 def test_what_is_no_run_or_no_longer_one_is_named(tmp_path):

@@ -9,7 +9,7 @@ from cosim.results.report.device_charts import device_parts
 from cosim.results.report.document import Cell, Chart, Document, Listing, Table, Tone, figure_cell
 from cosim.results.report.feeder_charts import feeder_charts
 from cosim.results.report.step_charts import StepCharts
-from cosim.results.summary import describe
+from cosim.results.words import describe
 
 _MOST_NOTES = 50
 # The questions that a report answers first, each from these lines of the closing summary.

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cosim.errors import InputError
-from cosim.results import layout
+from cosim.results import atomic, layout
 from cosim.results.cells import as_text
 from cosim.scenario.load import dump_scenario
 from cosim.scenario.schema import Scenario
@@ -97,7 +97,7 @@ class Store:
     def write_table(self, table: pd.DataFrame) -> None:
         guarded = table.astype(object).map(lambda x: as_text(x) if isinstance(x, str) else x)
         text = guarded.rename(columns=as_text).to_csv(index=False)
-        layout.replace_file(self.folder / TABLE, text.encode())
+        atomic.replace_file(self.folder / TABLE, text.encode())
 
 
 def _is_figure(value: Any) -> bool:
