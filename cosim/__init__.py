@@ -13,6 +13,7 @@ _HOMES = {
     "InputError": "cosim.errors",
     "RunError": "cosim.errors",
     "Run": "cosim.results.folder",
+    "Simulation": "cosim.workflows.simulation",
     "check": "cosim.workflows.check",
     "dispatch_once": "cosim.workflows.dispatch",
     "export": "cosim.workflows.export",

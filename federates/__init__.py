@@ -13,6 +13,6 @@ for _name in (
 ):
     os.environ.setdefault(_name, "1")
 
-# Start-up is mostly imports, which make no garbage. `program.collect_again` ends this.
+# Start-up is mostly imports, which make no garbage. `process.collect_again` ends this.
 if "--supervised" in sys.argv and "federates.broker" not in sys.orig_argv:
     gc.disable()

@@ -16,7 +16,7 @@ from cosim.federation.messages import Messages
 from cosim.signals import Decision, Measurement, Outcome, Setpoints
 from federates import program
 from federates.link import Link
-from federates.process import Process, die_with_parent
+from federates.process import Process, collect_again, die_with_parent
 
 _PLANT = protocol.TITLES["powerflow"]
 
@@ -28,7 +28,7 @@ def work(job: Job, case: Case, link: Link, process: Process) -> None:
     if job.folder is None:
         link.start(None, _PLANT)
         first_step = loop.take_layout()
-        program.collect_again()
+        collect_again()
         for step in range(first_step, case.scenario.steps):
             loop.answer(step)
     else:

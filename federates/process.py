@@ -6,6 +6,7 @@ output. The end of its input means stop, so it also stops when the supervisor is
 
 import _thread
 import faulthandler
+import gc
 import json
 import os
 import pickle
@@ -130,6 +131,12 @@ class Process:
     def _stop_at_end_of_input(self) -> None:
         self._orders.read()
         self.stop()
+
+
+def collect_again() -> None:
+    """Once set up: collect garbage, but never walk the imported modules."""
+    gc.freeze()
+    gc.enable()
 
 
 def die_with_parent() -> None:

@@ -1,7 +1,6 @@
 """What the two federates have in common: the command line, joining, and closing the folder."""
 
 import argparse
-import gc
 import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +16,7 @@ from cosim.federation.job import Job
 from cosim.federation.protocol import Role
 from cosim.scenario.load import load_scenario
 from federates.link import Link
-from federates.process import Process
+from federates.process import Process, collect_again
 
 if TYPE_CHECKING:
     from cosim.results.recorder import Recorder
@@ -41,18 +40,13 @@ def main(role: Role, description: str | None, work: Work) -> None:
         config = job.helics
         if isinstance(config, BrokerAddress):
             config = federate_config(role, case, config)
+        assert config
         link.join(config, job.scenario.federation)
         work(job, case, link, process)
         with process.stoppable():
             link.leave()
 
     process.main(join_and_work, protocol.TITLES[role], link.abort)
-
-
-def collect_again() -> None:
-    """Once set up: collect garbage, but never walk the imported modules."""
-    gc.freeze()
-    gc.enable()
 
 
 @contextmanager

@@ -6,6 +6,14 @@ from cosim.cli.closing import WithReport, run_and_summarise
 from cosim.cli.options import Force, OutFolder, Overrides, ScenarioArgument
 
 Resume = Annotated[bool, typer.Option("--resume", help="Continue after the last finished step.")]
+InProcess = Annotated[
+    bool | None,
+    typer.Option(
+        "--in-process/--helics",
+        help="Run in one process with no broker, which suits long studies. The default is HELICS.",
+        show_default=False,
+    ),
+]
 
 
 def command(
@@ -15,6 +23,7 @@ def command(
     force: Force = False,
     resume: Resume = False,
     report: WithReport = True,
+    in_process: InProcess = None,
 ) -> None:
     """Run the closed loop: the controller and the plant, over HELICS."""
     from cosim.workflows.run import run
@@ -28,5 +37,6 @@ def command(
             resume=resume,
             report=report,
             progress=True,
+            in_process=in_process,
         )
     )

@@ -11,7 +11,8 @@ from cosim.scenario.schema import Scenario
 @dataclass(frozen=True)
 class Job:
     scenario: Scenario
-    helics: BrokerAddress | dict[str, Any]  # the broker to join, or a whole HELICS configuration
+    # The broker to join, or a whole HELICS configuration; None for a loop in one process.
+    helics: BrokerAddress | dict[str, Any] | None
     folder: Path | None  # the run folder, for the one federate that writes it
     force: bool = False
     resume: bool = False

@@ -6,12 +6,13 @@ NaN or infinity is an error. Unknown keys are ignored, so that later releases ma
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
-from pydantic_core import PydanticSerializationError, to_json
+from pydantic_core import PydanticSerializationError, from_json, to_json
 
 from cosim.arrays import Floats
 from cosim.errors import RunError
@@ -139,15 +140,9 @@ class Messages:
     def encode_setpoints(self, decision: Decision, memory: Any = None) -> str:
         """`memory` is the controller's own state, which the plant keeps for a resumed run."""
         setpoints = decision.setpoints
-        if not (np.isfinite(setpoints.p_kw).all() and np.isfinite(setpoints.q_kvar).all()):
-            raise RunError(f"the controller's set-points for step {setpoints.step} hold NaN")
+        _check_finite(setpoints)
         rest = {key: value for key, value in vars(decision).items() if key != "setpoints"}
-        try:
-            return _encode(vars(setpoints) | rest | ({"memory": memory} if memory else {}))
-        except PydanticSerializationError:
-            raise RunError(
-                "the controller's snapshot() must return only numbers, text, lists and dicts"
-            ) from None
+        return _encode_answer(vars(setpoints) | rest | ({"memory": memory} if memory else {}))
 
     def device_scalars(self, power: Setpoints | Outcome) -> dict[str, float]:
         """The plain-number keys of each device, summed over its terminals."""
@@ -212,6 +207,28 @@ class Messages:
                 )
             fields[name] = np.array(fields[name], float)  # null becomes NaN
         return fields
+
+
+def as_received(decision: Decision, memory: Any) -> tuple[Decision, Any]:
+    """A decision and the controller's memory as a message would deliver them, without one."""
+    _check_finite(decision.setpoints)
+    given = decision.figures.items()
+    figures = {k: float(v) for k, v in given if v is not None and math.isfinite(v)}
+    return replace(decision, figures=figures), from_json(_encode_answer(memory)) if memory else None
+
+
+def _check_finite(setpoints: Setpoints) -> None:
+    if not (np.isfinite(setpoints.p_kw).all() and np.isfinite(setpoints.q_kvar).all()):
+        raise RunError(f"the controller's set-points for step {setpoints.step} hold NaN")
+
+
+def _encode_answer(fields: Mapping[str, Any]) -> str:
+    try:
+        return _encode(fields)
+    except PydanticSerializationError:
+        raise RunError(
+            "the controller's snapshot() must return only numbers, text, lists and dicts"
+        ) from None
 
 
 def _encode(fields: Mapping[str, Any]) -> str:

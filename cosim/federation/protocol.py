@@ -25,7 +25,12 @@ STANDARD_PORT = 23404  # where HELICS programs look for a zmq broker
 # answer them, so a long solve does not count.
 HEARTBEAT = "--tick=500ms --timeout=3s"
 
-TITLES = {"powerflow": "the plant", "controller": "the controller", "broker": "the broker"}
+TITLES = {
+    "powerflow": "the plant",
+    "controller": "the controller",
+    "broker": "the broker",
+    "loop": "the run",
+}
 
 
 def device_key(side: Side, device: str, quantity: str) -> str:

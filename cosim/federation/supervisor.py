@@ -33,7 +33,10 @@ class Failure:
 
 
 class Supervisor:
-    """One run. It touches no signal handler or other global state, so any thread may use it."""
+    """One run. It touches no signal handler or other global state, so any thread may use it.
+
+    With `brokerless`, the whole loop is one child process.
+    """
 
     def __init__(
         self,
@@ -43,6 +46,7 @@ class Supervisor:
         *,
         force: bool,
         resume: bool,
+        brokerless: bool = False,
     ) -> None:
         self._scenario, self._folder, self._listener = scenario, folder, listener
         self._force, self._resume = force, resume
@@ -54,6 +58,8 @@ class Supervisor:
         self._key = broker_key(federation)
         self._port = federation.port or (STANDARD_PORT if federation.has_guests else None)
         self._writer = "powerflow" if federation.plant == "own" else "controller"
+        if brokerless:
+            self._writer = "loop"
         self._complete = False
         self._expect_news(federation.join_timeout.total_seconds() + 30)  # Python's start-up too
         self.started = False  # whether this run has written to the folder
@@ -87,6 +93,11 @@ class Supervisor:
         )
 
     def _start(self) -> None:
+        if self._writer == "loop":
+            self._children.append(Child("loop", self._events))
+            job = Job(self._scenario, None, self._folder, self._force, self._resume)
+            self._children[0].send(job)
+            return
         federation = self._scenario.federation
         ours = {"broker": "own", "powerflow": federation.plant, "controller": federation.controller}
         for name in (name for name, whose in ours.items() if whose == "own"):

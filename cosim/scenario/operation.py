@@ -108,6 +108,7 @@ class Federation(Section):
 
     controller: Literal["own", "outside"] = "own"
     plant: Literal["own", "outside"] = "own"
+    in_process: bool | None = Field(None, description="no broker; by default only in sweeps")
     observers: int = Field(0, ge=0, le=50, description="further federates to wait for")
     interface: str = Field("127.0.0.1", pattern=r"^[\w.-]+$", description="where to listen")
     port: int | None = Field(None, ge=1024, le=65000, description="the broker's; default any free")
@@ -132,6 +133,15 @@ class Federation(Section):
         return bool(self.observers) or "outside" in (self.controller, self.plant)
 
 
+def needs_helics(scenario: "Scenario") -> str:
+    """Why this scenario cannot run in one process and how to mend that, or "" where it can."""
+    if scenario.realtime.speed:
+        return "realtime.speed: a loop in one process is not paced. Set it to 0"
+    if scenario.federation.has_guests:
+        return "federation: a loop in one process has no other federates. Leave them out"
+    return ""
+
+
 def check_operation(scenario: "Scenario") -> None:
     """Raise ValueError, with one problem a line, where these sections disagree with the rest."""
     problems = []
@@ -143,6 +153,8 @@ def check_operation(scenario: "Scenario") -> None:
     for number, event in enumerate(scenario.event, 1):
         if event.step(scenario) < 0:
             problems.append(f"event {number}, at: is before time.start ({scenario.time.start})")
+    if scenario.federation.in_process and (obstacle := needs_helics(scenario)):
+        problems.append(f"{obstacle}, or do without federation.in_process (--in-process)")
     if scenario.federation.plant == "outside":
         problems += [
             f'{name}: acts in the plant, and federation.plant is "outside". Remove one of them'

@@ -1,12 +1,13 @@
-"""The closed loop: a broker, the controller and the plant, each in a process of its own."""
+"""`cosim run`: the closed loop, as HELICS federates in processes of their own or all in one."""
 
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from cosim.errors import InputError, RunError
 from cosim.federation.children import Event
@@ -21,6 +22,11 @@ if TYPE_CHECKING:
     from cosim.results.folder import Run
 
 
+class Ending(NamedTuple):
+    failure: Failure | None
+    steps: int  # that are in the folder
+
+
 def run(
     scenario: str | Path | Scenario,
     *,
@@ -31,6 +37,7 @@ def run(
     report: bool = True,
     progress: bool = False,
     stop: threading.Event | None = None,
+    in_process: bool | None = None,
 ) -> Run:
     """Run the scenario in closed loop, and return its run folder.
 
@@ -38,14 +45,28 @@ def run(
     continues it after its last finished step. `progress` shows warnings and a progress bar.
     A run that fails raises `RunError`, and its finished steps can be read with `open_run`.
     Several threads may call this at once; setting `stop` ends a run as Ctrl-C does.
+    `in_process`, if given, replaces the key `federation.in_process`: True runs the loop in this
+    process, with no broker.
     """
     scenario = load_scenario(scenario, overrides)
+    if in_process is not None:
+        scenario = load_scenario(scenario, {"federation.in_process": in_process})
     name = layout.run_name(scenario.source)
     with reservation.folder_for_run(out, name, force=force, resume=resume) as folder:
         if resume:
             check_resumable(scenario, scenario.files(), folder)
         if not (resume and (layout.read_summary(folder) or {}).get("status") == "complete"):
-            _supervise(scenario, folder, force, resume, report, progress, stop)
+            with ExitStack() as stack:
+                show = _display(stack) if progress else lambda _: None
+                if scenario.federation.in_process:
+                    ending = _step_here(scenario, folder, show, stop, force=force, resume=resume)
+                else:
+                    ending = supervise(
+                        scenario, folder, show, stop, force=force, resume=resume, report=report
+                    )
+            if report and ending.steps:
+                write_report(folder)
+            _raise_failure(scenario, folder, ending, stop)
         elif report and not (folder / layout.REPORT).exists():
             write_report(folder)
 
@@ -54,37 +75,74 @@ def run(
     return open_run(folder)
 
 
-def _supervise(
+def supervise(
     scenario: Scenario,
     folder: Path,
-    force: bool,
-    resume: bool,
-    report: bool,
-    progress: bool,
+    show: Callable[[Event], None],
     stop: threading.Event | None,
-) -> None:
+    *,
+    force: bool = False,
+    resume: bool = False,
+    brokerless: bool = False,
+    report: bool = False,
+) -> Ending:
+    """Run the loop in child processes, and leave the folder with the right status."""
     # What is needed at the end is imported while the federates work.
     preload = threading.Thread(target=_preload, args=[report])
-    with ExitStack() as stack:
-        display = None
-        if progress:
-            from cosim.workflows.progress import Display
 
-            display = stack.enter_context(closing(Display()))
+    def listen(event: Event) -> None:
+        if event["event"] == "started":
+            preload.start()
+        show(event)
 
-        def listen(event: Event) -> None:
-            if event["event"] == "started":
-                preload.start()
-            if display:
-                display.show(event)
-
-        supervisor = Supervisor(scenario, folder, listen, force=force, resume=resume)
-        failure = supervisor.run(stop)
+    supervisor = Supervisor(
+        scenario, folder, listen, force=force, resume=resume, brokerless=brokerless
+    )
+    failure = supervisor.run(stop)
     if preload.ident:
         preload.join()
     steps = _close_folder(folder, failure, supervisor.log()) if supervisor.started else 0
-    if report and steps:
-        write_report(folder)
+    return Ending(failure, steps)
+
+
+def _step_here(
+    scenario: Scenario,
+    folder: Path,
+    show: Callable[[Event], None],
+    stop: threading.Event | None,
+    *,
+    force: bool,
+    resume: bool,
+) -> Ending:
+    from cosim.workflows.simulation import Simulation
+
+    simulation, failure = Simulation(scenario, out=folder, force=force, resume=resume), None
+    try:
+        with simulation:
+            for line in simulation.notes:
+                show({"event": "note", "text": line})
+            show({"event": "started", "done": simulation.steps_done, "total": simulation.steps})
+            for _ in simulation:
+                show({"event": "step", "done": simulation.steps_done})
+                if stop and stop.is_set() and simulation.steps_done < simulation.steps:
+                    raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        failure = Failure("interrupt", "interrupted")
+    except (InputError, RunError) as error:
+        failure = Failure("input" if isinstance(error, InputError) else "run", str(error))
+    return Ending(failure, _close_folder(folder, failure, ""))
+
+
+def _display(stack: ExitStack) -> Callable[[Event], None]:
+    from cosim.workflows.progress import Display
+
+    return stack.enter_context(closing(Display())).show
+
+
+def _raise_failure(
+    scenario: Scenario, folder: Path, ending: Ending, stop: threading.Event | None
+) -> None:
+    failure, steps = ending
     if failure is None:
         return
     if failure.kind == "input":

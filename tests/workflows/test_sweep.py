@@ -136,12 +136,12 @@ def test_a_real_cluster_shares_no_disk_and_loses_a_worker(tmp_path):
         cluster.add_worker()
         cluster.add_worker()
         victim = cluster.workers[0]
-        wait_until(lambda: len(victim.children()) >= 3 or command.poll())  # it is in a run
+        wait_until(lambda: victim.children() or command.poll())  # it is in a run
         orphans = victim.children()
         victim.kill()
         _, errors = command.communicate(timeout=280)
         wait_until(lambda: not any(map(is_alive, orphans)), 30)
-        assert len(orphans) >= 3 and len(client.nthreads()) == 1, errors
+        assert orphans and len(client.nthreads()) == 1, errors
     (tmp_path / "hidden").rename(scenario.parent)
 
     table = pd.read_csv(out / "sweep.csv")
@@ -172,7 +172,7 @@ def test_ctrl_c_ends_the_runs_and_keeps_a_table(tmp_path):
     flags = ("--vary", "profiles.load=0.5,0.6", "--workers", "1", "--out", tmp_path / "out")
     with started(*COMMAND, small(tmp_path, {"time.duration": "100d"}), *flags) as command:
         sweeping = psutil.Process(command.pid)
-        wait_until(lambda: len(sweeping.children()) >= 3 or command.poll())
+        wait_until(lambda: sweeping.children() or command.poll())
         members = sweeping.children()
         command.send_signal(signal.SIGINT)
         _, errors = command.communicate(timeout=60)

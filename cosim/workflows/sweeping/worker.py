@@ -8,9 +8,12 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 
-from cosim.errors import InputError, RunError
+from cosim.errors import InputError
 from cosim.results import layout
+from cosim.scenario.load import load_scenario
+from cosim.scenario.operation import needs_helics
 from cosim.workflows.packing import unpack
+from cosim.workflows.run import supervise
 
 # The sweeps whose workers are threads of this process, each with the signal that ends its runs.
 STOPS: dict[str, threading.Event] = {}
@@ -45,21 +48,14 @@ def run_job(job: Job, *contents: bytes) -> Result:
     """`contents` are the files of `job.origins`, in order."""
     from distributed import get_worker
 
-    from cosim.workflows.run import run
-
     if job.version != own_version():
         return Result(f"its worker has feeder-cosim {own_version()}. Install {job.version} there.")
     # Dask clears a worker's own folder, even after the worker was killed.
     with tempfile.TemporaryDirectory(dir=get_worker().local_directory) as scratch:
-        home, error = Path(scratch).resolve(), ""
+        home = Path(scratch).resolve()
         path = unpack(job.scenario, dict(zip(job.origins, contents, strict=True)), home, job.name)
         folder = home / "run"
-        try:
-            run(path, out=folder, report=False, stop=STOPS.get(job.sweep))
-        except InputError as failure:
-            error = str(failure)
-        except RunError as failure:
-            error = str(failure).partition("\n")[0]  # the rest is about resuming
+        error = _run(path, folder, STOPS.get(job.sweep))
         found = (each for each in folder.rglob("*") if each.is_file() and each.name != layout.LOCK)
         files = {each.relative_to(folder).as_posix(): each.read_bytes() for each in found}
 
@@ -74,3 +70,14 @@ def run_job(job: Job, *contents: bytes) -> Result:
         summary["error"] = summary.get("error") and as_on_the_client(summary["error"])
         files[layout.SUMMARY] = (json.dumps(summary, indent=2) + "\n").encode()
     return Result(as_on_the_client(error), files)
+
+
+def _run(path: Path, folder: Path, stop: threading.Event | None) -> str:
+    """Return what went wrong. In a child process, a crash or a hang costs only this run."""
+    try:
+        scenario = load_scenario(path)
+    except InputError as error:
+        return str(error)
+    brokerless = scenario.federation.in_process is not False and not needs_helics(scenario)
+    failure, _ = supervise(scenario, folder, lambda _: None, stop, brokerless=brokerless)
+    return failure.cause if failure else ""
