@@ -24,6 +24,8 @@ class Inverter:
     kw: float
     balanced: bool = False  # all terminals take the same set-point
     min_power_factor: float = 0.0
+    kvar_max: float = np.inf
+    kvar_max_absorbed: float = np.inf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,8 @@ class Battery(Inverter):
     charge_efficiency: float = 0.95
     discharge_efficiency: float = 0.95
     retention_per_hour: float = 1.0  # the single-efficiency model's standing loss
+    losses_per_terminal: bool = False
+    idling_kw: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

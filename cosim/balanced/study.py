@@ -11,8 +11,9 @@ from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_
 
 from cosim.bundled import bundled
 from cosim.errors import InputError, did_you_mean
+from cosim.scenario.device_schema import Share
 from cosim.scenario.document import Overrides, apply_overrides, read_toml, validate
-from cosim.scenario.schema import FeederSection, Share
+from cosim.scenario.feeder_schema import FeederSection
 from cosim.scenario.section import InputFile, Interval, Name, Section
 from cosim.scenario.sizes import MAX_DEVICES
 

@@ -28,7 +28,7 @@ def check_events(case: Case) -> None:
 
 def apply_events(plant: Plant, case: Case, step: int) -> list[str]:
     """Apply the events of this step, before it is measured, and return them in words."""
-    due = [event for event in case.scenario.event if event.step(case.scenario) == step]
+    due = [event for event in case.scenario.event if event.step(case.scenario.time) == step]
     for event in due:
         if event.factor is not None:
             plant.scale_loads(event.target or None, event.factor)

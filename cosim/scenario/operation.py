@@ -1,14 +1,13 @@
 """How a run is operated: its pacing, the link to the controller, events and the federation."""
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
+from cosim.scenario.clock import TimeSection
 from cosim.scenario.section import Duration, Name, Section, format_duration, parse_duration
-
-if TYPE_CHECKING:
-    from cosim.scenario.schema import Scenario
 
 _BUDGET_SHARE = 0.8  # of the deadline; the rest is for the messages
 
@@ -93,14 +92,14 @@ class Event(Section):
             raise ValueError(f'action "{self.action}" needs a target, as in target = "{example}"')
         return self
 
-    def step(self, scenario: "Scenario") -> int:
+    def step(self, time: TimeSection) -> int:
         """The first step that starts at or after this event."""
-        offset, start = self.at, scenario.time.start
+        offset, start = self.at, time.start
         if isinstance(offset, datetime):
             if not (offset.tzinfo and start.tzinfo):
                 offset, start = offset.replace(tzinfo=None), start.replace(tzinfo=None)
             offset = offset - start
-        return -(-offset // scenario.time.step)
+        return -(-offset // time.step)
 
 
 class Federation(Section):
@@ -133,33 +132,38 @@ class Federation(Section):
         return bool(self.observers) or "outside" in (self.controller, self.plant)
 
 
-def needs_helics(scenario: "Scenario") -> str:
+def needs_helics(realtime: Realtime, federation: Federation) -> str:
     """Why this scenario cannot run in one process and how to mend that, or "" where it can."""
-    if scenario.realtime.speed:
+    if realtime.speed:
         return "realtime.speed: a loop in one process is not paced. Set it to 0"
-    if scenario.federation.has_guests:
+    if federation.has_guests:
         return "federation: a loop in one process has no other federates. Leave them out"
     return ""
 
 
-def check_operation(scenario: "Scenario") -> None:
-    """Raise ValueError, with one problem a line, where these sections disagree with the rest."""
+def check_operation(
+    time: TimeSection,
+    realtime: Realtime,
+    link: Link,
+    events: Sequence[Event],
+    federation: Federation,
+) -> list[str]:
+    """Each way in which these sections disagree."""
     problems = []
-    step, realtime = scenario.time.step, scenario.realtime
+    step = time.step
     if realtime.deadline and realtime.deadline >= step:
         problems.append(
             f"realtime.deadline: must be shorter than time.step ({format_duration(step)})"
         )
-    for number, event in enumerate(scenario.event, 1):
-        if event.step(scenario) < 0:
-            problems.append(f"event {number}, at: is before time.start ({scenario.time.start})")
-    if scenario.federation.in_process and (obstacle := needs_helics(scenario)):
+    for number, event in enumerate(events, 1):
+        if event.step(time) < 0:
+            problems.append(f"event {number}, at: is before time.start ({time.start})")
+    if federation.in_process and (obstacle := needs_helics(realtime, federation)):
         problems.append(f"{obstacle}, or do without federation.in_process (--in-process)")
-    if scenario.federation.plant == "outside":
+    if federation.plant == "outside":
         problems += [
             f'{name}: acts in the plant, and federation.plant is "outside". Remove one of them'
-            for name, used in (("event", bool(scenario.event)), ("link", scenario.link.impaired))
+            for name, used in (("event", bool(events)), ("link", link.impaired))
             if used
         ]
-    if problems:
-        raise ValueError("\n".join(problems))
+    return problems

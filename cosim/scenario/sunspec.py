@@ -2,15 +2,12 @@
 
 from collections import Counter
 from datetime import timedelta
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, field_validator
 
-from cosim.scenario.operation import PositiveDuration
+from cosim.scenario.operation import Federation, PositiveDuration
 from cosim.scenario.section import Duration, Name, Section
-
-if TYPE_CHECKING:
-    from cosim.scenario.schema import Scenario
 
 
 def _without_port(host: str) -> str:
@@ -57,10 +54,10 @@ class SunSpec(Section):
         return bool(self.serve or self.inverter)
 
 
-def check_sunspec(scenario: "Scenario") -> None:
-    """Raise ValueError, with one problem a line, where this section disagrees with the rest."""
-    section, problems = scenario.sunspec, []
-    if section.enabled and scenario.federation.plant == "outside":
+def check_sunspec(section: SunSpec, federation: Federation) -> list[str]:
+    """Each way in which this section disagrees with itself or with the federation."""
+    problems = []
+    if section.enabled and federation.plant == "outside":
         problems.append('sunspec: acts in the plant, and federation.plant is "outside". Remove one')
     uses = Counter(f"the device {each.device.lower()!r}" for each in section.inverter)
     uses += Counter(f"{each.host}:{each.port}, unit {each.unit}," for each in section.inverter)
@@ -69,5 +66,4 @@ def check_sunspec(scenario: "Scenario") -> None:
         for what, count in uses.items()
         if count > 1
     ]
-    if problems:
-        raise ValueError("\n".join(problems))
+    return problems

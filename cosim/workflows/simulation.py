@@ -87,7 +87,7 @@ class Simulation:
         resume: bool = False,
     ) -> None:
         scenario = load_scenario(scenario, overrides)
-        if obstacle := needs_helics(scenario):
+        if obstacle := needs_helics(scenario.realtime, scenario.federation):
             raise InputError(f"{scenario.source}: {obstacle}, or run it over HELICS.")
         name = layout.run_name(scenario.source)
         self.steps = scenario.steps

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cosim.scenario.schema import OBJECTIVES
+from cosim.scenario.controller_schema import OBJECTIVES
 from tests.dispatch.small import BATTERY, METHODS, PV, check_against_black_box, play, scenario
 
 # For losses, `relaxed` keeps the battery power of its relaxation, as the paper does.

@@ -78,6 +78,8 @@ def _run(path: Path, folder: Path, stop: threading.Event | None) -> str:
         scenario = load_scenario(path)
     except InputError as error:
         return str(error)
-    brokerless = scenario.federation.in_process is not False and not needs_helics(scenario)
+    brokerless = scenario.federation.in_process is not False and not needs_helics(
+        scenario.realtime, scenario.federation
+    )
     failure, _ = supervise(scenario, folder, lambda _: None, stop, brokerless=brokerless)
     return failure.cause if failure else ""

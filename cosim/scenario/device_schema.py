@@ -1,0 +1,98 @@
+"""The tables that describe devices. Their keys are the fields of the classes in `cosim.devices`."""
+
+import math
+from datetime import datetime
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from cosim.scenario.section import Moment, Name, Section
+
+DEVICE_TABLES = ("battery", "pv", "ev")
+
+Rating = Annotated[float, Field(gt=0, le=1e7)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Efficiency = Annotated[float, Field(gt=0, le=1)]
+
+
+class InverterSection(Section):
+    name: Name = Field(description="unique among all devices")
+    bus: Name = Field(description='such as "76", "76.2" or "646.2.3"')
+    kva: Rating = Field(description="the inverter's rating, kVA")
+    kw: Rating = Field(math.nan, description="the real power rating, kW; defaults to kva")
+    balanced: bool = Field(False, description="all terminals take the same set-point")
+    min_power_factor: Share = Field(0.0, description="0 for no limit")
+
+    @model_validator(mode="after")
+    def _kw_follows_kva(self) -> Self:
+        self._default("kw", self.kva)
+        return self
+
+
+class BatterySection(InverterSection):
+    kwh: Rating = Field(description="the energy capacity, kWh")
+    soc: Share = Field(0.5, description="a share of kwh, at the start")
+    soc_min: Share = Field(0.1, description="a share of kwh")
+    soc_max: Share = Field(1.0, description="a share of kwh")
+    soc_target: Share = Field(0.5, description="a share of kwh, for the objective soc_target")
+    charge_efficiency: Efficiency = Field(0.95, description="a share, as in 0.95")
+    discharge_efficiency: Efficiency = Field(0.95, description="a share, as in 0.95")
+    retention_per_hour: Efficiency = Field(1.0, description="the share left after an idle hour")
+    losses_per_terminal: bool = Field(False, description="no netting between its terminals")
+
+    @model_validator(mode="after")
+    def _soc_in_range(self) -> Self:
+        if not self.soc_min <= self.soc <= self.soc_max:
+            raise ValueError(
+                f"soc ({self.soc:g}) must lie from soc_min ({self.soc_min:g}) "
+                f"to soc_max ({self.soc_max:g})"
+            )
+        return self
+
+
+class PVSection(InverterSection):
+    curtailable: bool = Field(True, description="false: it gives all that the sun allows")
+    night_vars: bool = Field(True, description="false: no reactive power without sun")
+
+
+class SessionSection(Section):
+    arrive: Moment = Field(description="when it is plugged in")
+    depart: Moment = Field(description="when it leaves")
+    kwh: float = Field(ge=0, le=1e7, description="the energy to draw at the plug, kWh")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if not _is_before(self.arrive, self.depart):
+            raise ValueError(f"depart ({self.depart}) must be after arrive ({self.arrive})")
+        return self
+
+
+class EVSection(InverterSection):
+    min_power_factor: Share = Field(1.0, description="below 1, it also gives reactive power")
+    balanced: bool = Field(True, description="all terminals take the same set-point")
+    sessions: tuple[SessionSection, ...] = Field(description="arrive, depart and kwh of each")
+    known: Literal["in_advance", "on_arrival"] = "in_advance"
+    firm: bool = Field(False, description="serve the sessions even where that breaks a limit")
+    bidirectional: bool = Field(False, description="it may also discharge into the grid")
+    discharge_kwh: float = Field(0.0, ge=0, le=1e7, description="below its energy on arrival")
+    round_trip_efficiency: Efficiency = Field(0.9, description="of what it discharges")
+
+    @model_validator(mode="after")
+    def _one_session_at_a_time(self) -> Self:
+        ordered = sorted(self.sessions, key=lambda each: each.arrive.replace(tzinfo=None))
+        for first, second in pairwise(ordered):
+            if _is_before(second.arrive, first.depart):
+                raise ValueError(
+                    f"the session that arrives at {second.arrive} overlaps the one that departs at"
+                    f" {first.depart}. Give each plug an [[ev]] of its own"
+                )
+        if self.discharge_kwh and not self.bidirectional:
+            raise ValueError("discharge_kwh needs bidirectional = true")
+        return self
+
+
+def _is_before(first: datetime, second: datetime) -> bool:
+    if first.tzinfo and second.tzinfo:
+        return first < second
+    return first.replace(tzinfo=None) < second.replace(tzinfo=None)

@@ -1,0 +1,19 @@
+"""The [[demand_charge]] table: a price on the highest head power of each calendar month."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from cosim.scenario.clock import ALL_DAY, Hours
+from cosim.scenario.section import Section
+
+MAX_DEMAND_CHARGES = 12
+
+
+class DemandCharge(Section):
+    per_kw: float = Field(ge=0, le=1e9, description="in the currency of profiles.price")
+    hours: Hours = Field(ALL_DAY, description='such as "17:00-21:00"')
+    months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = Field(
+        tuple(range(1, 13)), min_length=1, description="in which it applies; 1 is January"
+    )
+    weekends: bool = Field(True, description="false leaves out Saturdays and Sundays")
