@@ -9,8 +9,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.errors import InputError
-from cosim.scenario.layout import column_key
-from cosim.scenario.tables import Table
+from cosim.scenario.tables import Table, column_key
 
 Units = Mapping[str, Floats | float]  # what 1 p.u. is in each unit
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from cosim.errors import InputError, did_you_mean
 from cosim.scenario.section import CommandLineText, WrittenFloat
 from cosim.scenario.sizes import MAX_TOML_BYTES
-from cosim.scenario.text import decode, read_bytes
+from cosim.scenario.text import decode, doubtful_word, is_unicode, read_bytes
 
 Model = TypeVar("Model", bound=BaseModel)
 Overrides = Sequence[str] | Mapping[str, Any] | None
@@ -35,7 +35,18 @@ _MENDS = (
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = decode(read_bytes(path, MAX_TOML_BYTES), path).replace("\xa0", " ")
+    data = read_bytes(path, MAX_TOML_BYTES)
+    document = _parse(decode(data, path).replace("\xa0", " "), path)
+    # Comments may be in any code page, as nothing reads them.
+    if not is_unicode(data) and (word := doubtful_word(repr(document))):
+        raise InputError(
+            f"{path}: the file is not in UTF-8, and its code page cannot be told: {word[:40]!r} "
+            "may be garbled. Save it as UTF-8."
+        )
+    return document
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text, parse_float=WrittenFloat)
     except (ValueError, RecursionError) as error:

@@ -6,13 +6,13 @@ import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.errors import InputError, did_you_mean
-from cosim.scenario.layout import is_value, without_unit
 from cosim.scenario.profile_schema import SERIES, Profile
 from cosim.scenario.schema import TimeSection
 from cosim.scenario.section import format_duration
 from cosim.scenario.stamps import DAY, Stamps, read_stamps, seconds_after_start, wall_seconds
 from cosim.scenario.stepwise import Stepwise, evenly
 from cosim.scenario.tables import Table
+from cosim.scenario.tables.layout import is_value, without_unit
 
 DEFAULT_MAX_GAP = timedelta(minutes=15)
 PROFILE_KEYS = ("load", "solar", *SERIES)

@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 
 from cosim.arrays import Floats
 from cosim.scenario import dates
-from cosim.scenario.layout import column_key, has_clock, has_date, without_unit
 from cosim.scenario.profile_schema import Profile
 from cosim.scenario.schema import TimeSection
 from cosim.scenario.tables import Table
+from cosim.scenario.tables.layout import column_key, has_clock, has_date, without_unit
 
 DAY = 86400
 _EPOCH = datetime(1970, 1, 1)

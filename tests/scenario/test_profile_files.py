@@ -269,7 +269,7 @@ def test_oversize_files_are_refused_unread(tmp_path, monkeypatch):
         file.truncate(sizes.MAX_TABLE_BYTES + 1)
     with pytest.raises(InputError, match=r"limit .* 250 MB"):
         read_table(tmp_path / "huge.csv")
-    monkeypatch.setattr(tables, "MAX_TABLE_CELLS", 10)
+    monkeypatch.setattr(tables.table, "MAX_TABLE_CELLS", 10)
     with pytest.raises(InputError, match="6 rows of 3 columns"):
         load_from(tmp_path, CLEAN, **RUN)
 

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from cosim.scenario.layout import MISSING
+from cosim.scenario.tables.layout import MISSING
 
 _DRESSING = re.compile(r"[\s'\u2019\"=$€£]")
 _GROUPED = {

@@ -8,19 +8,8 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import pairwise
 
 MISSING = (
-    "",
-    "-",
-    "--",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "missing",
+    *("", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "n/e"),
+    *("nan", "-nan", "null", "none", "missing"),
 )
 SPACES = " "  # as a separator: any run of blanks
 _NO_SEPARATOR = "\x1f"
@@ -30,6 +19,12 @@ _NUMBER = r"[-+\u2212(='\"$€£ ]*[.,]?\d[\d.,' \xa0\u202f]*(e[-+]?\d+)?[%)\"$�
 _DATE = rf"\d+[-/.] ?(\d\d?|{_MONTH})[-/.] ?\d+|\d+\.? {_MONTH},? \d+|{_MONTH}\.? \d+,? \d+"
 _VALUE = re.compile(
     rf"{_NUMBER}|([a-z]+,? )?({_DATE}|\d+:\d\d|\d{{8}}t\d+)([-+:.,t\d ]*[a-z.]{{0,4}}){{0,2}}",
+    re.IGNORECASE,
+)
+# What else a cell of times may hold: a span, a zone in brackets, the mark of a repeated hour.
+_TIME_LABEL = re.compile(
+    rf"(({_DATE}|\d+:\d\d)[-\u2013+:.,/*()\w\s]{{0,60}})|\d\d?h?\s*[-\u2013]\s*\d\d?h?"
+    r"|\d{8}:\d{4}|(he|h) ?\d\d?",
     re.IGNORECASE,
 )
 _UNIT = re.compile(r"[\[(].*[\])]|[km]?(wh?|va|var)|p\.?u\.?|%|w/m.+|.+/[km]wh|utc|local", re.I)
@@ -51,11 +46,16 @@ def without_unit(name: str) -> str:
 
 
 def is_value(cell: str) -> bool:
-    return len(cell) < 60 and bool(_VALUE.fullmatch(cell))
+    return len(cell) < 80 and bool(_VALUE.fullmatch(cell) or _is_time_label(cell))
+
+
+def _is_time_label(cell: str) -> bool:
+    has_words = re.search(r"[^\W\d]{5}", re.sub(_MONTH, "", cell, flags=re.IGNORECASE))
+    return bool(_TIME_LABEL.fullmatch(cell)) and not has_words
 
 
 def has_date(cell: str) -> bool:
-    return is_value(cell) and bool(re.search(rf"{_DATE}|^\d{{8}}[t ]\d", cell, re.IGNORECASE))
+    return is_value(cell) and bool(re.search(rf"{_DATE}|^\d{{8}}[t :]\d", cell, re.IGNORECASE))
 
 
 def has_clock(cell: str) -> bool:
@@ -64,6 +64,10 @@ def has_clock(cell: str) -> bool:
 
 def _is_text(cell: str) -> bool:
     return cell.lower() not in MISSING and not is_value(cell)
+
+
+def is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
 
 
 def is_comment(cell: str) -> bool:
@@ -75,11 +79,11 @@ def is_footer(row: Sequence[str], width: int) -> bool:
     """A line of totals or a remark, under the data."""
     filled = [cell.strip() for cell in row if cell.strip()]
     is_remark = len(filled) == 1 and _is_text(filled[0]) and (width > 1 or " " in filled[0])
-    return is_remark or bool(_SUMMARY.fullmatch(filled[0]))
+    return not filled or is_remark or bool(_SUMMARY.fullmatch(filled[0]))
 
 
 def split(lines: Iterable[str], separator: str, sample: Sequence[str]) -> Iterator[list[str]]:
-    """The cells of each line. Quotes never carry over to the next line, so lines stay rows."""
+    """The cells of each line. A stray quote never carries over to the next line."""
     if separator == SPACES:
         # Where the header has one word fewer than the rows, date and time are one column.
         counts = {len(_WORD.findall(line)) for line in sample}
@@ -134,7 +138,7 @@ def find_header(rows: Sequence[Sequence[str]], expect: Collection[str]) -> tuple
     def merit(index: int) -> tuple[bool, int, int, int]:
         row = [cell for cell in rows[index] if cell]
         known = sum(column_key(cell) in expected or without_unit(cell) in expected for cell in row)
-        names = sum(_is_text(cell) and not _UNIT.fullmatch(cell) for cell in row)
+        names = sum(_is_text(cell) and not is_unit(cell) for cell in row)
         return len(row) >= width - 1 and (len(row) > 1 or width == 1), known, names, index
 
     data = [is_data(row) for row in rows] + [True]
