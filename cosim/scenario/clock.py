@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.scenario.schema import TimeSection
+from cosim.scenario.time_schema import TimeSection
 
 HOUR, DAY = 3600, 86400
 EPOCH = datetime(1970, 1, 1)

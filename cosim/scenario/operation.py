@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
-from cosim.scenario.clock import TimeSection
 from cosim.scenario.section import Duration, Name, Section, format_duration, parse_duration
+from cosim.scenario.time_schema import TimeSection
 
 _BUDGET_SHARE = 0.8  # of the deadline; the rest is for the messages
 

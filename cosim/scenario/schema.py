@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
-from cosim.scenario.clock import TimeSection
 from cosim.scenario.controller_schema import OBJECTIVES, ControllerSection
 from cosim.scenario.device_schema import (
     DEVICE_TABLES,
@@ -27,6 +26,7 @@ from cosim.scenario.section import Interval, Section
 from cosim.scenario.sizes import MAX_DEVICES
 from cosim.scenario.sunspec import SunSpec, check_sunspec
 from cosim.scenario.tariff_schema import MAX_DEMAND_CHARGES, DemandCharge
+from cosim.scenario.time_schema import TimeSection
 
 if TYPE_CHECKING:
     import pandas as pd

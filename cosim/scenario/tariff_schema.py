@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from cosim.scenario.clock import ALL_DAY, Hours
 from cosim.scenario.section import Section
+from cosim.scenario.time_schema import ALL_DAY, Hours
 
 MAX_DEMAND_CHARGES = 12
 
