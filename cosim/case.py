@@ -14,6 +14,8 @@ import numpy as np
 from cosim.arrays import Ints
 from cosim.devices import PV, Battery, Fleet, Terminal
 from cosim.errors import InputError, did_you_mean
+from cosim.fleets.entry import Entry
+from cosim.fleets.listing import list_devices, terminals_of
 from cosim.network.feeder import Feeder, Load
 from cosim.network.limits import Limits, feeder_limits
 from cosim.network.terminals import Buses
@@ -43,11 +45,12 @@ class Case:
         self._feeder_at = lru_cache(_CACHED_STATES)(self._read_state)
         self._limits_at = lru_cache(_CACHED_STATES)(self._limits_of_state)
 
-        own = _named_apart(self.opendss.inverters if self.opendss else (), scenario)
-        self.fleet, notes = _place_devices(scenario, self.feeder, own)
+        listed, unused = list_devices(scenario, self.feeder, self.load_indices)
+        own = _named_apart(self.opendss.inverters if self.opendss else (), listed)
+        self.fleet, notes = _place_devices(scenario, self.feeder, listed, own)
         self.limits = self.limits_at({})
         self.profiles = self._read_profiles(own)
-        self.warnings = (*self.feeder.warnings, *notes, *self.profiles.warnings)
+        self.warnings = (*self.feeder.warnings, *unused, *notes, *self.profiles.warnings)
 
     @cached_property
     def files(self) -> tuple[Path, ...]:
@@ -145,9 +148,9 @@ def _read_opendss(scenario: Scenario) -> Model | None:
     return Model(section.path, section.commands, section.load_model, section.devices == "control")
 
 
-def _named_apart(own: Sequence[OwnInverter], scenario: Scenario) -> list[OwnInverter]:
+def _named_apart(own: Sequence[OwnInverter], listed: Sequence[Entry]) -> list[OwnInverter]:
     """The model's inverters; one whose name is taken has its class put before it."""
-    taken = {device.name.lower() for device in (*scenario.battery, *scenario.pv)}
+    taken = {entry.section.name.lower() for entry in listed}
     named = []
     for inverter in own:
         name = inverter.name
@@ -159,10 +162,10 @@ def _named_apart(own: Sequence[OwnInverter], scenario: Scenario) -> list[OwnInve
 
 
 def _place_devices(
-    scenario: Scenario, feeder: Feeder, own: Sequence[OwnInverter]
+    scenario: Scenario, feeder: Feeder, listed: Sequence[Entry], own: Sequence[OwnInverter]
 ) -> tuple[Fleet, list[str]]:
-    """The fleet, and notes on it. Every wrong bus in the scenario is reported at once."""
-    if (count := len(own) + len(scenario.battery) + len(scenario.pv)) > MAX_DEVICES:
+    """The fleet, and notes on it."""
+    if (count := len(own) + len(listed)) > MAX_DEVICES:
         raise InputError(
             f"{scenario.source}: with the model's own Storage and PVSystem there are {count:,}"
             f' devices, and the limit is {MAX_DEVICES:,}. Set feeder.devices = "leave".'
@@ -170,14 +173,9 @@ def _place_devices(
     buses = Buses(feeder)
     placed: dict[str, list[dict[str, Any]]] = {"battery": [], "pv": []}
     problems = []
-    for kind, devices in placed.items():
-        for section in getattr(scenario, kind):
-            try:
-                terminals = buses.terminals(section.bus)
-            except InputError as error:
-                problems.append(f"{kind} {section.name!r}, bus: {error}")
-                continue
-            devices.append(section.model_dump(exclude={"bus"}) | {"terminals": terminals})
+    for entry, terminals in zip(listed, terminals_of(listed, buses), strict=True):
+        fields = entry.section.model_dump(exclude={"bus"}) | {"terminals": terminals}
+        placed[entry.kind].append(fields)
     for bus in scenario.limits.skip:
         try:
             buses.find(bus)
@@ -194,7 +192,7 @@ def _place_devices(
                 f' it {error} Set feeder.devices = "leave".'
             )
             continue
-        fields: dict[str, Any] = {"name": inverter.name, "terminals": terminals, **inverter.fields}
+        fields = {"name": inverter.name, "terminals": terminals, **inverter.fields}
         placed["battery" if inverter.kind == "storage" else "pv"].append(fields)
     if problems:
         raise InputError("\n".join(f"{scenario.source}: {problem}" for problem in problems))

@@ -18,12 +18,13 @@ from cosim.scenario.device_schema import (
     PVSection,
 )
 from cosim.scenario.feeder_schema import FeederSection, LimitsSection
+from cosim.scenario.fleet_schema import FleetSection
 from cosim.scenario.forecast_schema import ForecastSection
 from cosim.scenario.horizon import spans_of
 from cosim.scenario.operation import Event, Federation, Link, Realtime, check_operation
 from cosim.scenario.profile_schema import ProfilesSection
 from cosim.scenario.section import Interval, Section
-from cosim.scenario.sizes import MAX_DEVICES
+from cosim.scenario.sizes import MAX_DEVICES, MAX_FLEETS
 from cosim.scenario.sunspec import SunSpec, check_sunspec
 from cosim.scenario.tariff_schema import MAX_DEMAND_CHARGES, DemandCharge
 from cosim.scenario.time_schema import TimeSection
@@ -58,6 +59,7 @@ class Scenario(Section):
     battery: tuple[BatterySection, ...] = Field((), max_length=MAX_DEVICES)
     pv: tuple[PVSection, ...] = Field((), max_length=MAX_DEVICES)
     ev: tuple[EVSection, ...] = Field((), max_length=MAX_DEVICES)
+    fleet: tuple[FleetSection, ...] = Field((), max_length=MAX_FLEETS)
     demand_charge: tuple[DemandCharge, ...] = Field((), max_length=MAX_DEMAND_CHARGES)
     limits: LimitsSection = _section(LimitsSection)
     controller: ControllerSection = _section(ControllerSection)
@@ -146,4 +148,5 @@ class Scenario(Section):
         """Every input file that the scenario names, the model first."""
         profiles = [profile.file for _, profile in (*self.profiles.each(), *self.forecast.each())]
         named = [self.feeder.path, *profiles, self.forecast.file, self.controller.class_file]
+        named += [fleet.file for fleet in self.fleet]
         return list(dict.fromkeys(path for path in named if path))

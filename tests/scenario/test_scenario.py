@@ -180,11 +180,11 @@ def test_all_problems_come_at_once(load):
 
 
 def test_size_limits(load):
-    devices = [{"name": f"p{number}", "bus": "671", "kva": 1} for number in range(2001)]
-    with pytest.raises(InputError, match="pv: has more than 2,000"):
+    devices = [{"name": f"p{number}", "bus": "671", "kva": 1} for number in range(20_001)]
+    with pytest.raises(InputError, match="pv: has more than 20,000"):
         load_scenario("ieee13", {"pv": devices})
-    with pytest.raises(InputError, match="5 MB"):
-        load(CLEAN + "#" * 5_000_000)
+    with pytest.raises(InputError, match="20 MB"):
+        load(CLEAN + "#" * 20_000_000)
 
 
 def test_what_is_not_a_scenario(tmp_path):

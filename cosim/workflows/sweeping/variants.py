@@ -15,6 +15,7 @@ from cosim.scenario.load import load_scenario
 from cosim.scenario.schema import Scenario
 
 MAX_RUNS = 2000
+_SEEDS_APART = 1_000_000
 Vary = Mapping[str, Any] | Sequence[str]
 
 _PIECE = re.compile(r"\"[^\"]*\"|(?<![\w])'[^']*'|.", re.DOTALL)
@@ -125,6 +126,7 @@ def make_variants(base: Scenario, axes: Mapping[str, Sequence[Any]]) -> list[Var
                 scenario = load_scenario(scenario, _moved_to(scenario, _day(values["day"])))
             if "seed" in values:
                 seeds = dict.fromkeys(_seed_keys(scenario), values["seed"])
+                seeds |= _fleet_seeds(scenario, values["seed"])
                 seeded |= bool(seeds)
                 scenario = load_scenario(scenario, seeds)
             _check_can_run_beside_others(scenario)
@@ -134,7 +136,7 @@ def make_variants(base: Scenario, axes: Mapping[str, Sequence[Any]]) -> list[Var
     if "seed" in axes and not seeded and any(variant.scenario for variant in variants):
         raise InputError(
             f"--vary seed: nothing in {Path(base.source).name} is random. Give it a synthetic"
-            ' profile, forecast.method = "noise" or a [link].'
+            ' profile, forecast.method = "noise", a [[fleet]] by rule or a [link].'
         )
     return variants
 
@@ -158,6 +160,18 @@ def _seed_keys(scenario: Scenario) -> list[str]:
                 keys.append(f'{section}.{kind}."{name}".seed' if name else f"{section}.{kind}.seed")
     keys += ["forecast.seed"] * (scenario.forecast.method == "noise")
     return keys + ["link.seed"] * scenario.link.impaired
+
+
+def _fleet_seeds(scenario: Scenario, seed: Any) -> dict[str, Any]:
+    """Rules that chose the same loads still do, and those that chose apart still do."""
+    own = {index: fleet.seed for index, fleet in enumerate(scenario.fleet) if not fleet.file}
+    places = sorted(set(own.values()))
+    return {
+        f"fleet.{index}.seed": seed + _SEEDS_APART * places.index(each)
+        if isinstance(seed, int)
+        else seed
+        for index, each in own.items()
+    }
 
 
 def _check_can_run_beside_others(scenario: Scenario) -> None:

@@ -1,0 +1,14 @@
+"""One device of a scenario, before it is placed on the feeder."""
+
+from dataclasses import dataclass
+
+from cosim.scenario.device_schema import BatterySection, InverterSection, PVSection
+
+SECTIONS: dict[str, type[InverterSection]] = {"battery": BatterySection, "pv": PVSection}
+
+
+@dataclass(frozen=True)
+class Entry:
+    kind: str
+    section: InverterSection
+    origin: str  # where the user wrote it, for messages

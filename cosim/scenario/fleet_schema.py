@@ -1,0 +1,41 @@
+"""Many devices at once: a table of them, or a rule that puts them at the feeder's loads."""
+
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from cosim.scenario.section import InputFile, Name, Section
+from cosim.scenario.sizes import MAX_DEVICES
+
+KINDS = ("battery", "pv")
+
+
+class FleetSection(Section):
+    name: Name | None = Field(None, description="for --set, and before the names that it makes")
+    file: InputFile | None = Field(None, description="a table with a row for each device")
+    share: float | None = Field(None, ge=0, le=1, description="of the loads, as in 0.4 for 40%")
+    count: int | None = Field(None, ge=0, le=MAX_DEVICES, description="a number of loads")
+    seed: int = Field(0, ge=0, description="chooses the loads")
+    loads: tuple[Name, ...] = Field((), description="names or patterns; by default all")
+    battery: dict[str, Any] | None = Field(None, description="keys of [[battery]]")
+    pv: dict[str, Any] | None = Field(None, description="keys of [[pv]]")
+
+    @model_validator(mode="after")
+    def _a_table_or_a_rule(self) -> Self:
+        given = [key for key in ("file", "share", "count") if getattr(self, key) is not None]
+        if len(given) != 1:
+            found = f", not {' and '.join(given)}" if given else ""
+            raise ValueError(f"give one of file, share and count{found}")
+        if self.file and self.loads:
+            raise ValueError("loads is for a rule, and a file says where its devices are")
+        if not (self.file or self.templates):
+            raise ValueError("say what each customer gets, as in pv = { kva = 7.6 }")
+        for kind, keys in self.templates.items():
+            if own := sorted({"name", "bus"} & keys.keys()):
+                raise ValueError(f"{kind}.{own[0]}: each device gets its own. Remove it")
+        return self
+
+    @property
+    def templates(self) -> dict[str, dict[str, Any]]:
+        """For each kind of device, the keys that all of that kind share."""
+        return {kind: keys for kind in KINDS if (keys := getattr(self, kind)) is not None}
