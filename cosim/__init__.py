@@ -24,6 +24,7 @@ _HOMES = {
     "relax": "cosim.workflows.relax",
     "report": "cosim.workflows.report",
     "run": "cosim.workflows.run",
+    "scan": "cosim.workflows.scan",
     "sweep": "cosim.workflows.sweep",
     "validate": "cosim.workflows.validate",
 }

@@ -14,7 +14,7 @@ from tests.support import ROOT, cosim_command
 PUBLIC = {
     *("InputError", "RunError", "Run", "State", "DeviceState", "load_scenario", "open_run"),
     *("run", "dispatch_once", "check", "init", "validate", "report", "figures"),
-    *("sweep", "export", "relax", "Simulation"),
+    *("sweep", "export", "relax", "scan", "Simulation"),
 }
 
 

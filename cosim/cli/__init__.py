@@ -8,7 +8,18 @@ import typer
 
 from cosim.errors import InputError, RunError
 
-COMMANDS = ("run", "dispatch", "check", "init", "validate", "report", "sweep", "export", "relax")
+COMMANDS = (
+    "run",
+    "dispatch",
+    "check",
+    "init",
+    "validate",
+    "report",
+    "sweep",
+    "export",
+    "relax",
+    "scan",
+)
 
 app = typer.Typer(
     help="Test battery and PV control on a distribution feeder, in closed loop.",

@@ -1,17 +1,19 @@
 """One SunSpec model's registers, read and written as numbers in the standard's units."""
 
 import math
+import struct
 from collections.abc import Mapping, Sequence
 
 from cosim.hil.models import Model, Point
 
 _SIGNED = ("i16", "i32", "sf", "pad")
+_FIXED_ABSENT = {"text": 0, "acc32": 0, "acc64": 0, "f32": 0x7FC00000}
 
 
 def _absent(point: Point) -> int:
     """The bit pattern that says a device does not implement this point."""
     bits = 16 * point.size
-    return 0 if point.kind == "text" else 2 ** (bits - 1) if point.kind in _SIGNED else 2**bits - 1
+    return _FIXED_ABSENT.get(point.kind, 2 ** (bits - 1) if point.kind in _SIGNED else 2**bits - 1)
 
 
 def power_of_ten(largest: float, counts: int) -> int:
@@ -36,6 +38,9 @@ class Block:
         raw = 0
         for word in self.words(name):
             raw = raw << 16 | word
+        if point.kind == "f32":
+            (number,) = struct.unpack(">f", raw.to_bytes(4))
+            return number if math.isfinite(number) else None
         unit = self.resolution(name)
         if raw == _absent(point) or unit is None:
             return None
@@ -51,11 +56,19 @@ class Block:
             self._store(point, int.from_bytes(whole_letters.ljust(2 * point.size, b"\0")))
         elif value is None or not math.isfinite(value):
             self._store(point, _absent(point))
+        elif point.kind == "f32":
+            self._store(point, int.from_bytes(struct.pack(">f", value)))
+        elif point.kind.startswith("acc"):  # a counter rolls over
+            self._store(point, round(value / (self.resolution(name) or 1)))
         else:
             most = _absent(point) - 1
             least = -most if point.kind in _SIGNED else 0
             counts = round(value / (self.resolution(name) or 1))
             self._store(point, min(max(counts, least), most))
+
+    def text(self, name: str) -> str:
+        raw = b"".join(word.to_bytes(2) for word in self.words(name)).split(b"\0")[0]
+        return "".join(filter(str.isprintable, raw.decode(errors="replace"))).strip()
 
     def update(self, values: Mapping[str, float | str | None]) -> None:
         """Set points in order, so scale factors go first."""

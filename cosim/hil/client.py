@@ -1,6 +1,8 @@
 """Reading and writing the SunSpec models of one outside device over Modbus TCP."""
 
-from collections.abc import Callable, Mapping
+import logging
+import time
+from collections.abc import Callable
 
 from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusException
@@ -11,6 +13,9 @@ from cosim.hil.models import BASE_ADDRESSES, END_ID, MARKER, Model
 
 _MOST_REGISTERS = 125  # in one Modbus read
 _MOST_MODELS = 200
+
+# Each failure is told once, in our own words, unless the program has set up logging.
+logging.getLogger("pymodbus").addHandler(logging.NullHandler())
 
 
 class InverterError(Exception):
@@ -26,6 +31,11 @@ class Client:
         self._modbus = ModbusTcpClient(host, port=port, timeout=timeout, retries=0)
         self._unit, self._timeout = unit, timeout
         self.found: dict[int, tuple[int, int]] = {}  # each model's address and size
+        self._requests, self._busy_seconds = 0, 0.0
+
+    @property
+    def seconds_per_request(self) -> float:
+        return self._busy_seconds / max(self._requests, 1)
 
     def scan(self) -> None:
         """Find the device's models, by reading alone."""
@@ -51,13 +61,14 @@ class Client:
             words += self._read(address + len(words), end - len(words))
         return Block(model, words)
 
-    def write(self, block: Block, values: Mapping[str, float]) -> None:
-        """Write points in order, one request each, with the scale factors of `block`."""
-        for name, value in values.items():
-            block[name] = value
-            address = self.found[block.model.id][0] + block.model.points[name].offset
-            request = self._modbus.write_registers
-            self._ask(f"write {name}", request, address, values=block.words(name))
+    def write(self, block: Block, name: str, value: float) -> None:
+        """Write one point, with the scale factors of `block`, which is left as it is."""
+        changed = Block(block.model, block.registers)
+        changed[name] = value
+        address = self.found[block.model.id][0] + block.model.points[name].offset
+        self._ask(
+            f"write {name}", self._modbus.write_registers, address, values=changed.words(name)
+        )
 
     def close(self) -> None:
         self._modbus.close()
@@ -81,7 +92,7 @@ class Client:
     def _ask(
         self, what: str, request: Callable[..., ModbusPDU], address: int, **arguments: object
     ) -> ModbusPDU:
-        was_connected = self._modbus.connected
+        was_connected, began = self._modbus.connected, time.monotonic()
         try:
             response = request(address, device_id=self._unit, **arguments)
         except (ConnectionException, OSError):
@@ -91,7 +102,11 @@ class Client:
             raise InverterError("cannot be reached") from None
         except ModbusException:
             self.close()  # or its late answer would be taken for the next one
-            raise InverterError(f"did not answer within {self._timeout:g} s") from None
+            raise InverterError(
+                f"did not answer within {self._timeout:g} s (check its unit, or raise the timeout)"
+            ) from None
+        self._requests += 1
+        self._busy_seconds += time.monotonic() - began
         if response.isError():
             raise Refused(f"refused to {what} (Modbus exception {response.exception_code})")
         return response

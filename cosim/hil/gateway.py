@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Protocol, Self
 import numpy as np
 
 from cosim.arrays import Bools, Floats
+from cosim.devices import PV, Battery
 from cosim.errors import InputError, did_you_mean
 from cosim.hil.served import ServedDevice
 from cosim.signals import Measurement, Outcome, Setpoints
@@ -90,8 +91,9 @@ class Gateway:
     def __init__(self, case: "Case", plant: Plant) -> None:
         check(case)
         self._case, self._plant = case, plant
+        series = case.scenario.sunspec.models
         self._served = {
-            index: ServedDevice(case.fleet.devices[index], unit, case.feeder)
+            index: ServedDevice(case.fleet.devices[index], unit, case.feeder, series)
             for unit, index in enumerate(_served(case), start=1)
         }
         self._starts = np.searchsorted(case.fleet.owner, np.arange(len(case.fleet.devices) + 1))
@@ -132,9 +134,8 @@ class Gateway:
             in_service=state.in_service,
             hours=hours,
         )
-        totals = np.stack([p_kw, q_kvar]) @ case.fleet.membership
         measured: dict[int, tuple[float, float]] = {}
-        for index, (p, q) in self._bench.exchange(*totals).items():
+        for index, (p, q) in self._bench.exchange(self._totals(p_kw), self._totals(q_kvar)).items():
             terminals = range(*self._starts[index : index + 2])
             if state.in_service[index]:
                 measured |= dict.fromkeys(terminals, (p / len(terminals), q / len(terminals)))
@@ -158,14 +159,19 @@ class Gateway:
             [*([f"commanded over SunSpec: {names}"] if names else []), *self._bench.notes]
         )
 
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should know of the outside inverters, up to now."""
+        return self._bench.warnings
+
     def _lay_over(self, setpoints: Setpoints, solar: Floats, in_service: Bools) -> Setpoints:
         fleet = self._case.fleet
         p_kw, q_kvar = (
             np.where(np.isfinite(x), x, 0.0) for x in (setpoints.p_kw, setpoints.q_kvar)
         )
         limits = fleet.envelope(solar[None], in_service)
-        most_kw = limits.p_max_kw[0] @ fleet.membership
-        most_kw[len(fleet.batteries) :] = limits.sun_kw[0]
+        most_kw = self._totals(limits.p_max_kw[0])
+        most_kw[[isinstance(device, PV) for device in fleet.devices]] = limits.sun_kw[0]
         self._overridden = []
         for index, served in self._served.items():
             terminals, count = self._terminals(index), len(served.device.terminals)
@@ -178,10 +184,13 @@ class Gateway:
                 self._overridden.append(served.device.name)
         return replace(setpoints, p_kw=p_kw, q_kvar=q_kvar)
 
+    def _totals(self, per_terminal: Floats) -> Floats:
+        return np.add.reduceat(per_terminal, self._starts[:-1])
+
     def _terminals(self, index: int) -> slice:
         return slice(*self._starts[index : index + 2])
 
     def _show_charge(self, soc: Floats) -> None:
-        for index, device in self._served.items():
-            if index < len(soc):
-                device.show_charge(soc[index])
+        for index, served in self._served.items():
+            if isinstance(served.device, Battery):  # batteries come first, in both orders
+                served.show_charge(soc[index])

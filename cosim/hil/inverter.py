@@ -1,228 +1,229 @@
-"""An outside SunSpec inverter: its ratings, its set-points, and how it is made safe."""
+"""An outside SunSpec inverter: taking control of it, one step's exchange, and making it safe."""
 
 import math
 import threading
 import time
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from typing import TypeVar
 
-from cosim.hil import models
-from cosim.hil.block import Block
-from cosim.hil.client import Client, InverterError
+from cosim.hil.channels import Channel, Points
+from cosim.hil.client import Client, InverterError, Refused
+from cosim.hil.offer import WITHOUT_TIMER, Offer, output, read_map
+from cosim.hil.ratings import Ratings
+from cosim.hil.tracking import VARS_NOISE, WATTS_NOISE
+from cosim.scenario.sunspec import OutsideInverterSection
 
-_NEEDED = (models.MEASUREMENT, models.CAPACITY, models.CONTROLS)
-_READ_BACK_SECONDS = 1.5  # how long a device may take to show settings that it has accepted
-
-
-@dataclass(frozen=True)
-class Ratings:
-    """In W, var and VA; all positive."""
-
-    apparent: float
-    real: float
-    inject: float
-    absorb: float
-    inject_vars: float
-    absorb_vars: float
-
-    @classmethod
-    def of(cls, capacity: Block) -> "Ratings":
-        """The lower of each nameplate rating and its setting, where the device has them."""
-
-        def lowest(*names: str, otherwise: float = math.inf) -> float:
-            values = [capacity[name + suffix] for name in names for suffix in ("", "Rtg")]
-            return min((value for value in values if value is not None), default=otherwise)
-
-        real = lowest("WMax", otherwise=0)
-        if not real:
-            raise InverterError("states no power rating (WMaxRtg in model 702)")
-        apparent = lowest("VAMax", otherwise=real)
-        return cls(
-            apparent=apparent,
-            real=real,
-            inject=min(lowest("WMax", "WDisChaRteMax"), apparent),
-            absorb=min(lowest("WMax", "WChaRteMax"), apparent),
-            inject_vars=lowest("VarMaxInj", otherwise=apparent),
-            absorb_vars=lowest("VarMaxAbs", otherwise=apparent),
-        )
-
-    def clamp(self, watts: float, vars_: float) -> tuple[float, float]:
-        """Real power goes first, as in the plant. What is not a number becomes zero."""
-        watts, vars_ = (value if math.isfinite(value) else 0.0 for value in (watts, vars_))
-        watts = min(max(watts, -self.absorb), self.inject)
-        room = math.sqrt(max(self.apparent**2 - watts**2, 0))
-        return watts, min(max(vars_, -self.absorb_vars, -room), self.inject_vars, room)
-
-
-@dataclass(frozen=True)
-class Channel:
-    """One way to set a power in model 704."""
-
-    function: str  # the stem of its enable, mode and timer points
-    point: str
-    mode: int | None
-    per_unit: float  # the point's value for one W or var
-
-    def points(self, controls: Block, power: float, revert_seconds: int) -> dict[str, float]:
-        """What to write for one set-point. The enable goes last: it starts the timer."""
-        step = controls.resolution(self.point) or 1
-        # Rounding towards zero keeps a clamped set-point within its rating.
-        value = math.trunc(round(power * self.per_unit / step, 6)) * step
-        timer = {f"{self.function}RvrtTms": revert_seconds} if revert_seconds else {}
-        return {self.point: value, **timer, f"{self.function}Ena": 1}
-
-    def preparation(self, revert_seconds: int) -> dict[str, float]:
-        """What to write once. Zero goes before the mode, which could wake an old value."""
-        points: dict[str, float] = {self.point: 0}
-        if self.mode is not None:
-            points[f"{self.function}Mod"] = self.mode
-        if revert_seconds:
-            points |= {f"{self.point}Rvrt": 0, f"{self.function}EnaRvrt": 1}
-        return points
+READ_BACK_SECONDS = 1.5  # SunSpec allows a device 1 s to show a write that it has accepted
+_POLL_SECONDS = 0.1
+Fault = TypeVar("Fault")
 
 
 @dataclass(frozen=True)
 class Reading:
+    """W and var, positive into the grid."""
+
     watts: float
     vars: float
+    sent: tuple[float, float] = (0, 0)
     ignored: tuple[str, ...] = ()  # the points that do not read back as they were written
 
 
 class OutsideInverter:
     """All calls but `stop` come from one thread."""
 
-    def __init__(self, client: Client, *, absorbs: bool, revert_seconds: int) -> None:
-        self._client, self._absorbs, self._revert_seconds = client, absorbs, revert_seconds
+    ratings: Ratings
+    real: Channel
+
+    def __init__(
+        self, section: OutsideInverterSection, *, stores: bool, revert_seconds: int
+    ) -> None:
+        self._section, self._stores, self._revert_seconds = section, stores, revert_seconds
+        timeout = section.timeout.total_seconds()
+        self._client = Client(section.host, section.port, section.unit, timeout)
         self._stopping = threading.Event()
         self._watts = 0.0
-        self._channels: list[Channel] = []  # real power, then reactive; empty until first written
+        self._held: list[Channel] = []  # all that must be made safe
+        self.reactive: Channel | None = None
+        self.pv_limit: Channel | None = None
+        self.why_no_vars = ""
+        self.awaits_read_back = False
+        self.usual_seconds = 0.0  # for a step's requests, at the pace of the first ones
 
     def connect(self) -> Reading:
         """Scan the inverter and, if it is fit, hold it at zero and arm its timers."""
-        client = self._client
-        client.scan()
-        if missing := [model.id for model in _NEEDED if model.id not in client.found]:
-            raise InverterError(
-                f"lacks SunSpec DER models {missing}; it has {sorted(client.found)}"
-            )
-        self.ratings = Ratings.of(client.read(models.CAPACITY))
-        self._controls = client.read(models.CONTROLS)
+        blocks = read_map(self._client)
+        self._offer = offer = Offer.of(blocks, self._section, stores=self._stores)
+        self.ratings, self.why_no_vars = offer.ratings, offer.why_no_vars
+        self.reports_vars = output(offer.meter)[1] is not None
         self._measure()
-        self._channels = self._choose_channels()
-        written: dict[str, float] = {}
-        for channel in self._channels:
-            points = channel.preparation(self._revert_seconds)
-            points |= channel.points(self._controls, 0, self._revert_seconds)
-            client.write(self._controls, points)
-            written |= points
-        deadline = time.monotonic() + _READ_BACK_SECONDS
-        while fault := self._arming_fault(written):
-            if time.monotonic() > deadline or self._stopping.wait(0.1):
-                raise InverterError(fault)
+        self.real = self._first_that_arms(offer.real)
+        if offer.reactive:
+            self.reactive, self.why_no_vars = self._arm_if_possible(offer.reactive)
+        if offer.pv_limits and self._poll(self._still_injects, READ_BACK_SECONDS):
+            self.pv_limit, _ = self._arm_if_possible(offer.pv_limits)
+        self.ratings = offer.ratings_through(self.real, self.reactive)
+        requests = 2 + sum(1 + len(each.points(0, self._revert_seconds)) for each in self._held)
+        self.usual_seconds = requests * self._client.seconds_per_request
         return self._measure()
 
-    @property
-    def takes_vars(self) -> bool:
-        return len(self._channels) > 1
-
-    def exchange(self, watts: float, vars_: float, settle_seconds: float) -> Reading:
+    def exchange(self, watts: float, vars_: float, read_back_seconds: float) -> Reading:
         """Write a set-point, let the inverter settle, and measure its output."""
-        written: dict[str, float] = {}
         watts, vars_ = self.ratings.clamp(watts, vars_)
-        powers = list(zip(self._channels, (watts, vars_), strict=False))
+        powers = {self.real: watts}
+        if self.pv_limit:  # rounded up, so that it does not hold the battery back
+            counts = math.ceil(round(max(watts, 0) / self.pv_limit.resolution, 6))
+            powers[self.pv_limit] = min(counts * self.pv_limit.resolution, self.ratings.real)
+        if self.reactive:
+            powers[self.reactive] = vars_
         # Vars go first when real power grows, so that the pair is within the rating in between.
-        growing, self._watts = abs(watts) > abs(self._watts), watts
-        for channel, power in reversed(powers) if growing else powers:
-            written |= channel.points(self._controls, power, self._revert_seconds)
-        for name, value in written.items():
-            self._give_way()
-            self._client.write(self._controls, {name: value})
-        self._give_way(settle_seconds)
-        reading = self._measure()
-        self._give_way()
-        ignored = self._differences(written, self._client.read(models.CONTROLS))
-        return Reading(reading.watts, reading.vars, ignored)
+        order = reversed(powers) if abs(watts) > abs(self._watts) else powers
+        rising, self._watts = watts >= self._watts, watts
+        written = {each: each.points(powers[each], self._revert_seconds, rising) for each in order}
+        for channel, points in written.items():
+            self._write(channel, points, self._give_way)
+        settle = self._section.settle.total_seconds()
+        self._give_way(settle)
+
+        def ignored() -> list[str]:
+            names = self._ignored(written)
+            self.awaits_read_back |= bool(names)
+            return names
+
+        try:
+            names = self._poll(ignored, read_back_seconds - settle)
+            reading = self._measure()
+        finally:
+            self.awaits_read_back = False
+        return Reading(reading.watts, reading.vars, (watts, vars_), tuple(names))
 
     def stop(self) -> None:
         """Cut short the exchange under way, so that `make_safe` need not wait for it."""
         self._stopping.set()
 
-    def make_safe(self) -> None:
-        """Hold zero power. Releasing the inverter instead would start its own programme."""
-        zeros = [channel.points(self._controls, 0, 0) for channel in self._channels]
+    def make_safe(self, deadline: float) -> None:
+        """Hold zero power, and see it measured by `deadline` on the monotonic clock.
+
+        Releasing the inverter instead would start its own programme.
+        """
+        zeros = {channel: channel.hold_at_zero() for channel in self._held}
+
+        def danger() -> str:
+            reading, apparent = self._measure(), self.ratings.apparent
+            too_many_vars = self.reactive and abs(reading.vars) > VARS_NOISE * apparent
+            if abs(reading.watts) > WATTS_NOISE * apparent or too_many_vars:
+                return f"still gives {reading.watts:g} W and {reading.vars:g} var"
+            return "did not take a set-point of zero" if self._ignored(zeros) else ""
+
         with closing(self._client):
-            for points in zeros:
-                with suppress(InverterError):  # the other may get through, and both are read back
-                    self._client.write(self._controls, points)
-            written = {name: value for points in zeros for name, value in points.items()}
-            deadline = time.monotonic() + _READ_BACK_SECONDS
-            while written and self._differences(written, self._client.read(models.CONTROLS)):
+            for channel, points in zeros.items():
+                with suppress(InverterError):  # the others may get through, and all are checked
+                    self._write(channel, points)
+            while zeros and (fault := danger()):
                 if time.monotonic() > deadline:
-                    raise InverterError("did not take a set-point of zero")
-                time.sleep(0.1)
+                    raise InverterError(fault)
+                time.sleep(_POLL_SECONDS)
+
+    def _first_that_arms(self, choices: list[Channel]) -> Channel:
+        """A map may list functions that the device ignores, so each is tried in turn."""
+        faults = []
+        self._held.append(choices[0])
+        for channel in choices:
+            if fault := self._arm(channel):
+                faults.append(fault)
+                continue
+            self._held[-1] = channel
+            self._release(choices[: len(faults)], keep=channel)
+            return channel
+        raise InverterError(faults[0])
+
+    def _arm_if_possible(self, choices: list[Channel]) -> tuple[Channel | None, str]:
+        try:
+            return self._first_that_arms(choices), ""
+        except InverterError as error:
+            self._give_way()
+            self._held.pop()
+            self._release(choices)
+            return None, str(error)
+
+    def _release(self, abandoned: list[Channel], keep: Channel | None = None) -> None:
+        """Leave no zero in force on a channel that is not driven."""
+        for each in abandoned:
+            if not (keep and (keep.block, keep.enable) == (each.block, each.enable)):
+                with suppress(Refused):
+                    self._write(each, {each.enable: 0})
+
+    def _arm(self, channel: Channel) -> str:
+        """Set zero and start the timer. Returns what went wrong, if anything."""
+        seconds = self._revert_seconds
+        written = channel.preparation(seconds) | channel.points(0, seconds)
+        try:
+            self._write(channel, written, self._give_way)
+        except Refused as error:
+            return f"{error}; allow remote control on it"
+
+        def fault() -> str:
+            found = self._client.read(channel.block.model)
+            ignored = channel.differences(written, found, self.ratings.real)
+            if ignored and self._section.read_back:
+                return f"ignores writes to {', '.join(ignored)}; allow remote control on it"
+            counts_down = seconds and channel.reversion
+            if counts_down and found[channel.timer.replace("Tms", "Rem")] == 0:
+                return f"does not start its reversion timer for {channel}{WITHOUT_TIMER}"
+            return ""
+
+        return self._poll(fault, READ_BACK_SECONDS)
+
+    def _write(
+        self, channel: Channel, points: Points, before_each: Callable[[], None] = lambda: None
+    ) -> None:
+        names = list(points)
+        for place, name in enumerate(names):
+            before_each()
+            try:
+                self._client.write(channel.block, name, points[name])
+            except Refused:
+                if place or not channel.mirror or len(names) == 1:
+                    raise
+                # The window was not where it was thought to be, so its other end moves first.
+                for end in names[1], name:
+                    self._client.write(channel.block, end, points[end])
+
+    def _ignored(self, written: Mapping[Channel, Points]) -> list[str]:
+        if not self._section.read_back:
+            return []
+        found = {model: self._client.read(model) for model in {c.block.model for c in written}}
+        return [
+            name
+            for channel, points in written.items()
+            for name in channel.differences(points, found[channel.block.model], self.ratings.real)
+        ]
+
+    def _poll(self, fault: Callable[[], Fault], seconds: float) -> Fault:
+        """Look until there is no fault, and once more when the time is up."""
+        deadline = time.monotonic() + seconds
+        while True:
+            last = time.monotonic() >= deadline
+            if not (found := fault()) or last:
+                return found
+            self._give_way(_POLL_SECONDS)
 
     def _give_way(self, seconds: float = 0) -> None:
         if self._stopping.wait(seconds):
             raise InverterError("is being made safe")
 
+    def _still_injects(self) -> bool:
+        """Whether power flows with the battery held at zero, as a hybrid inverter's PV does."""
+        return self._measure().watts > WATTS_NOISE * self.ratings.apparent
+
     def _measure(self) -> Reading:
-        block = self._client.read(models.MEASUREMENT)
-        watts, vars_ = block["W"], block["Var"]
+        meter, invert = self._offer.meter, self._section.invert
+        watts, vars_ = output(self._client.read(meter.model))
+        if not self.reports_vars:
+            vars_ = vars_ or 0.0
         if watts is None or vars_ is None:
-            raise InverterError("does not report its output (W and Var in model 701)")
+            raise InverterError(f"does not report its output (W and var in model {meter.model.id})")
         if math.hypot(watts, vars_) > 2 * self.ratings.apparent:
             raise InverterError(f"reports {watts:g} W and {vars_:g} var, over twice its rating")
-        return Reading(watts, vars_)
-
-    def _choose_channels(self) -> list[Channel]:
-        percent = 100 / self.ratings.real
-        real = [
-            Channel("WSet", "WSet", models.WATTS, 1),
-            Channel("WSet", "WSetPct", models.W_MAX_PCT, percent),
-        ]
-        if not self._absorbs:
-            real.append(Channel("WMaxLimPct", "WMaxLimPct", None, percent))
-        reactive = [
-            Channel("VarSet", "VarSet", models.VARS, 1),
-            Channel("VarSet", "VarSetPct", models.W_MAX_PCT, percent),
-        ]
-
-        def implemented(*names: str) -> bool:
-            return all(self._controls[name] is not None for name in names)
-
-        usable = [
-            [each for each in choices if implemented(*each.preparation(0), f"{each.function}Ena")]
-            for choices in (real, reactive)
-        ]
-        if not usable[0]:
-            names = " or ".join(each.point for each in real)
-            raise InverterError(f"takes no real power set-point ({names} in model 704)")
-        chosen = [choices[0] for choices in usable if choices]
-        for each in chosen if self._revert_seconds else ():
-            if not implemented(*each.preparation(1), f"{each.function}RvrtTms"):
-                raise InverterError(f"has no reversion timer for {each.point}{_WITHOUT_TIMER}")
-        return chosen
-
-    def _arming_fault(self, written: dict[str, float]) -> str:
-        """Some devices acknowledge writes that they ignore, or show a timer that never runs."""
-        controls = self._client.read(models.CONTROLS)
-        if ignored := self._differences(written, controls):
-            return f"ignores writes to {', '.join(ignored)}; allow remote control on it"
-        for channel in self._channels if self._revert_seconds else ():
-            if controls[f"{channel.function}RvrtRem"] == 0:
-                return f"does not start its reversion timer for {channel.point}{_WITHOUT_TIMER}"
-        return ""
-
-    def _differences(self, written: dict[str, float], controls: Block) -> tuple[str, ...]:
-        rounding = {each.point: self.ratings.real * each.per_unit / 100 for each in self._channels}
-        return tuple(
-            name
-            for name, value in written.items()
-            if (found := controls[name]) is None or abs(found - value) > rounding.get(name, 0)
-        )
-
-
-_WITHOUT_TIMER = (
-    ", so it would keep its last set-point if this program were killed. "
-    "To accept that, set watchdog = false"
-)
+        return Reading(-watts if "W" in invert else watts, -vars_ if "Var" in invert else vars_)

@@ -1,4 +1,4 @@
-"""The register layouts of the SunSpec information models that the gateway speaks.
+"""The register layouts of SunSpec's common model and its DER models, 701 to 713.
 
 Point names, order and types are those of the SunSpec Alliance's DER Information Model
 Specification. A test compares them with the Alliance's own definitions.
@@ -10,7 +10,11 @@ MARKER = (0x5375, 0x6E53)  # "SunS"
 BASE_ADDRESSES = (40000, 0, 50000)
 END_ID = 0xFFFF
 
-_SIZES = {"u16": 1, "i16": 1, "u32": 2, "i32": 2, "u64": 4, "sf": 1, "pad": 1}
+_SIZES = {
+    **dict.fromkeys(("u16", "i16", "sf", "pad"), 1),
+    **dict.fromkeys(("u32", "i32", "acc32", "f32"), 2),
+    **dict.fromkeys(("u64", "acc64"), 4),
+}
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Model:
         return sum(point.size for point in self.points.values())
 
 
-def _model(number: int, layout: str) -> Model:
+def define(number: int, layout: str) -> Model:
     """Each line of `layout` is `kind [scale factor]: names`, in register order."""
     points, offset = {}, 0
     for line in ["u16: ID L", *layout.strip().splitlines()]:
@@ -56,7 +60,7 @@ def _phase(this: int, following: int) -> str:
         u64 TotVarh_SF: TotVarhInjL{this} TotVarhAbsL{this}"""
 
 
-COMMON = _model(
+COMMON = define(
     1,
     """
     text16: Mn Md
@@ -67,7 +71,7 @@ COMMON = _model(
     """,
 )
 
-MEASUREMENT = _model(
+MEASUREMENT = define(
     701,
     f"""
     u16: ACType St InvSt ConnSt
@@ -92,7 +96,7 @@ MEASUREMENT = _model(
     """,
 )
 
-CAPACITY = _model(
+CAPACITY = define(
     702,
     """
     u16 W_SF: WMaxRtg WOvrExtRtg
@@ -126,7 +130,7 @@ CAPACITY = _model(
     """,
 )
 
-ENTER_SERVICE = _model(
+ENTER_SERVICE = define(
     703,
     """
     u16: ES
@@ -137,7 +141,7 @@ ENTER_SERVICE = _model(
     """,
 )
 
-CONTROLS = _model(
+CONTROLS = define(
     704,
     """
     u16: PFWInjEna PFWInjEnaRvrt
@@ -171,7 +175,7 @@ CONTROLS = _model(
     """,
 )
 
-STORAGE = _model(
+STORAGE = define(
     713,
     """
     u16 WH_SF: WHRtg WHAvail

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib.metadata import version
 
 import numpy as np
@@ -11,7 +11,8 @@ from cosim.arrays import Floats
 from cosim.devices import Battery, Inverter
 from cosim.hil import models
 from cosim.hil.block import Block, power_of_ten
-from cosim.hil.controls import Command, Controls, NotWritable
+from cosim.hil.controls import Command, Controls, NotWritable, TimedControls
+from cosim.hil.legacy_served import LegacyMap
 from cosim.network.feeder import GROUND, Feeder
 from cosim.signals import Outcome
 
@@ -24,21 +25,30 @@ _COUNTS = 32000  # what a signed register holds, with room for rounding
 class ServedDevice:
     """The server's thread reads and writes registers; the plant's calls the rest."""
 
-    def __init__(self, device: Inverter, unit: int, feeder: Feeder) -> None:
+    def __init__(
+        self, device: Inverter, unit: int, feeder: Feeder, series: Collection[int]
+    ) -> None:
         self.device, self.unit, self._feeder = device, unit, feeder
         self._lock = threading.Lock()
-        self._controls = Controls(device)
         self._measurement, self._storage = Block(models.MEASUREMENT), Block(models.STORAGE)
         self._energy = dict.fromkeys(("TotWhInj", "TotWhAbs", "TotVarhInj", "TotVarhAbs"), 0.0)
         monitors = feeder.monitors.nodes.tolist()
         self._monitor = {frozenset(nodes): index for index, nodes in enumerate(monitors)}
         self._base_volts = feeder.base_kv[device.terminals[0].nodes[0]] * 1000
 
-        self._blocks = [self._common(), self._measurement, self._capacity()]
-        self._blocks += [self._controls.service, self._controls.settings]
+        self._blocks = [self._common()]
+        self._controls: list[TimedControls] = []
+        self._legacy = None
+        if older := set(series) - {700}:
+            self._legacy = LegacyMap(device, older, self._scales(), self._base_volts)
+            self._controls.append(self._legacy.controls)
+            self._blocks += self._legacy.blocks
+        if 700 in series:
+            self._controls.insert(0, Controls(device))
+            self._blocks += [self._measurement, self._capacity(), *self._controls[0].blocks]
+            self._blocks += [self._storage] if isinstance(device, Battery) else []
         self._start_measurement()
         if isinstance(device, Battery):
-            self._blocks.append(self._storage)
             self._storage.update({"WH_SF": power_of_ten(device.kwh * 1000, 65000), "Pct_SF": -2})
             self._storage.update({"WHRtg": device.kwh * 1000, "SoH": 100, "Sta": 0})
             self.show_charge(device.soc)
@@ -46,7 +56,10 @@ class ServedDevice:
     def registers(self) -> list[int]:
         """The whole map, from the marker to the end model."""
         with self._lock:
-            self._controls.run_timers()
+            for controls in self._controls:
+                controls.run_timers()
+            if self._legacy:
+                self._legacy.refresh()
             words = [word for block in self._blocks for word in block.registers]
         return [*models.MARKER, *words, models.END_ID, 0]
 
@@ -55,26 +68,37 @@ class ServedDevice:
         offset -= len(models.MARKER)
         with self._lock:
             for block in self._blocks:
-                if 0 <= offset < block.model.size:
-                    return self._controls.write(block, offset, words)
+                for controls in self._controls:
+                    if 0 <= offset < block.model.size and block in controls.blocks:
+                        return controls.write(block, offset, words)
                 offset -= block.model.size
         raise NotWritable
 
     def command(self, p_kw: float, possible_kw: tuple[float, float]) -> Command:
+        """The older models act last, as they hold limits where model 704 holds set-points."""
+        asked_kw = asked_kvar = None
         with self._lock:
-            return self._controls.command(p_kw, possible_kw)
+            for controls in self._controls:
+                command = controls.command(p_kw if asked_kw is None else asked_kw, possible_kw)
+                if not controls.connected:
+                    return command
+                asked_kw = asked_kw if command.p_kw is None else command.p_kw
+                asked_kvar = asked_kvar if command.q_kvar is None else command.q_kvar
+        return Command(asked_kw, asked_kvar)
 
     def show_charge(self, soc: float) -> None:
         assert isinstance(self.device, Battery)
         with self._lock:
             self._storage.update({"SoC": 100 * soc, "WHAvail": soc * self.device.kwh * 1000})
+            if self._legacy:
+                self._legacy.show_charge(soc)
 
     def show_step(self, outcome: Outcome, terminals: slice, in_service: bool, hours: float) -> None:
-        """Put a finished step into model 701."""
+        """Put a finished step into the measurement models."""
         watts, vars_ = outcome.p_kw[terminals] * 1000, outcome.q_kvar[terminals] * 1000
         for unit, total in (("Wh", watts.sum()), ("Varh", vars_.sum())):
             self._energy[f"Tot{unit}{'Inj' if total > 0 else 'Abs'}"] += abs(total) * hours
-        on = in_service and bool(self._controls.service["ES"])
+        on = in_service and all(controls.connected for controls in self._controls)
         points = {"St": on, "ConnSt": on, "InvSt": _RUNNING if on else _OFF, **self._energy}
         points |= _powers("", watts.sum(), vars_.sum())
         points |= self._voltages_and_currents(outcome, np.hypot(watts, vars_))
@@ -82,6 +106,8 @@ class ServedDevice:
             points |= _powers(f"L{phase}", p, q)
         with self._lock:
             self._measurement.update(points)
+            if self._legacy:
+                self._legacy.show(points)
 
     def _voltages_and_currents(self, outcome: Outcome, volt_amperes: Floats) -> dict[str, float]:
         points, to_ground, between, amperes = {}, [], [], 0.0
@@ -107,7 +133,7 @@ class ServedDevice:
 
     def _common(self) -> Block:
         block, device = Block(models.COMMON), self.device
-        kind = "battery" if isinstance(device, Battery) else "pv"
+        kind = type(device).__name__.lower()
         block.update({"Mn": "feeder-cosim", "Md": kind, "SN": device.name, "DA": self.unit})
         block.update({"Opt": device.terminals[0].name.split(".")[0], "Vr": version("feeder-cosim")})
         return block
@@ -137,8 +163,10 @@ class ServedDevice:
         block = self._measurement
         block.update({**self._scales(), "Hz_SF": -3, "TotWh_SF": 0, "TotVarh_SF": 0})
         block.update({"ACType": min(len(self.device.terminals), 3) - 1, "InvSt": _STARTING})
-        block.update({"St": 1, "ConnSt": 1, "Alrm": 0, "DERMode": _GRID_FOLLOWING})
-        block.update({"Hz": self._feeder.frequency_hz, **_powers("", 0, 0), **self._energy})
+        points = {"St": 1, "Hz": self._feeder.frequency_hz, **_powers("", 0, 0), **self._energy}
+        block.update({"ConnSt": 1, "Alrm": 0, "DERMode": _GRID_FOLLOWING, **points})
+        if self._legacy:
+            self._legacy.show(points, started=False)
 
 
 def _powers(suffix: str, watts: float, vars_: float) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from datetime import timedelta
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, field_validator
 
@@ -17,6 +17,10 @@ def _without_port(host: str) -> str:
 
 
 Host = Annotated[Name, AfterValidator(_without_port)]
+RealPoint = Literal["auto", "WSet", "WSetPct", "OutWRte", "WMaxLimPct"]
+SignedPoint = Literal[
+    "W", "Var", "WSet", "WSetPct", "OutWRte", "VarSet", "VarSetPct", "VArWMaxPct", "VArMaxPct"
+]
 
 
 class OutsideInverterSection(Section):
@@ -32,12 +36,24 @@ class OutsideInverterSection(Section):
     max_misses: int = Field(3, ge=1, description="the miss in a row that ends the run")
     watchdog: bool = Field(True, description="arm the inverter's reversion timers")
     revert_after: PositiveDuration | None = Field(None, description="default: three steps")
+    setpoint: RealPoint = Field("auto", description="the point that takes its real power")
+    reactive: bool = Field(True, description="send it reactive power too")
+    invert: tuple[SignedPoint, ...] = Field((), description="the points whose sign it reverses")
+    read_back: bool = Field(True, description="it shows the settings that it has taken")
+    rated_kw: float | None = Field(None, gt=0, le=1e6, description="in place of the stated one")
+    rated_kva: float | None = Field(None, gt=0, le=1e6)
+    rated_kvar: float | None = Field(None, gt=0, le=1e6)
+    charge_kw: float | None = Field(None, ge=0, le=1e6)
+    discharge_kw: float | None = Field(None, ge=0, le=1e6)
 
 
 class SunSpec(Section):
     serve: bool | tuple[Name, ...] = Field(False, description="true for all devices, or names")
     host: Host = Field("127.0.0.1", description="where to listen")
     port: int = Field(5020, ge=1, le=65535)
+    models: tuple[Literal[100, 110, 700], ...] = Field(
+        (700,), min_length=1, description="the series of models to serve"
+    )
     inverter: tuple[OutsideInverterSection, ...] = Field((), max_length=64)
 
     @field_validator("serve", mode="before")

@@ -15,6 +15,7 @@ import time
 from contextlib import contextmanager, suppress
 from importlib.resources import files
 
+import numpy as np
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from cosim.case import load_case
@@ -82,7 +83,8 @@ def gateway_on(folder, more, overrides=()):
     """A function that takes one step with these totals, through a gateway on a real plant."""
     case = load_case(load_scenario(scenario_file(folder, more), overrides))
     plant = Plant(case)
-    shares = case.fleet.membership / case.fleet.membership.sum(axis=0)
+    owner = case.fleet.owner
+    shares = np.eye(owner.max() + 1)[owner] / np.bincount(owner)
     with Gateway(case, plant) as gateway:
 
         def step(p_kw=(0, 45), q_kvar=(0, 0)):
@@ -127,14 +129,13 @@ def measured(device):
     return device.DERMeasureAC[0]
 
 
-class LabInverter:
-    """A 10 kVA, 8 kW inverter that gives 90% of what it is asked for."""
+class ModbusDevice:
+    """A SunSpec map in which no point is implemented yet. Subclasses `refresh` and `take`."""
 
-    def __init__(self, base=40000, models=(1, 701, 702, 713, 704), without=()):
+    def __init__(self, base, models):
         self.registers = {base: 0x5375, base + 1: 0x6E53}
-        self.points, self.writes = {}, []
-        self.delay, self.deaf, self.timers_run = 0, False, True
-        self._ends, self._connections = {}, []
+        self.points, self.writes, self.functions = {}, [], set()
+        self.delay, self.deaf, self._connections = 0, False, []
         address = base + 2
         for model in models:
             points = standard_points(model)
@@ -145,73 +146,39 @@ class LabInverter:
             self.set(model, "ID", model)
             self.set(model, "L", sum(point["size"] for point in points) - 2)
         self.registers |= {address: 0xFFFF, address + 1: 0}
-        controls = {
-            point["name"]: 0 for point in standard_points(704)[2:] if "PF" not in point["name"]
-        }
-        for model, values in {
-            701: {"W_SF": 0, "Var_SF": -1, "W": 0, "Var": 0},
-            702: {"W_SF": 1, "VA_SF": 2, "Var_SF": 0, "WMaxRtg": 800, "VAMaxRtg": 100}
-            | {"WChaRteMaxRtg": 700, "WChaRteMax": 500, "VarMaxInjRtg": 7000, "VarMaxAbsRtg": 4000},
-            704: controls | {"WSet_SF": 1, "WSetPct_SF": -1, "WMaxLimPct_SF": -1, "WSetPct": 777},
-        }.items():
-            for name, value in values.items():
-                if model in models and name not in without:
-                    self.set(model, name, value)
 
     def set(self, model, name, value):
         address, point = self.points[model, name]
         size, signed = point["size"], point["type"] in SIGNED
-        if value is None:
-            value = -(2 ** (16 * size - 1)) if signed else 2 ** (16 * size) - 1
-        words = struct.unpack(f">{size}H", value.to_bytes(2 * size, signed=signed))
-        self.registers.update(enumerate(words, address))
+        if point["type"] == "float32":
+            raw = struct.pack(">f", float("nan") if value is None else value)
+        elif point["type"] == "string":
+            raw = (value or "").encode().ljust(2 * size, b"\0")
+        else:
+            absent = -(2 ** (16 * size - 1)) if signed else 2 ** (16 * size) - 1
+            raw = (absent if value is None else value).to_bytes(2 * size, signed=signed)
+        self.registers.update(enumerate(struct.unpack(f">{size}H", raw), address))
 
-    def get(self, name):
-        """A point of model 704, in counts; None where it is not implemented."""
-        address, point = self.points[704, name]
+    def get(self, name, model=704):
+        """A point in counts; None where it is not implemented."""
+        address, point = self.points[model, name]
         words = [self.registers[address + index] for index in range(point["size"])]
         raw = struct.pack(f">{len(words)}H", *words)
         signed = point["type"] in SIGNED
         absent = b"\x80".ljust(len(raw), b"\0") if signed else b"\xff" * len(raw)
         return None if raw == absent else int.from_bytes(raw, signed=signed)
 
-    @property
-    def asked(self):
-        """The W and var that it is set to, once its timers have had their say."""
-        for function, end in list(self._ends.items()):
-            self.set(704, f"{function}RvrtRem", max(int(end - time.monotonic() + 1), 0))
-            if time.monotonic() > end:
-                self._ends.pop(function, None)
-                for name in (function, f"{function}Ena"):
-                    self.set(704, name, self.get(f"{name}Rvrt"))
-        get, watts, vars_ = self.get, 3000, 0  # left alone, it runs its own programme
-        if get("WSetEna"):
-            watts = 10 * get("WSet") if get("WSetMod") else 8 * get("WSetPct")
-        elif get("WMaxLimPctEna"):
-            watts = 8 * get("WMaxLimPct")
-        if get("VarSetEna"):
-            vars_ = get("VarSet") if get("VarSetMod") == 4 else 80 * get("VarSetPct")
-        return watts, vars_
-
     def answer(self, request):
         function, address, count = struct.unpack(">BHH", request[:5])
+        self.functions.add(function)
         addresses = range(address, address + count)
         if function not in (3, 16) or count > 125 or not self.registers.keys() >= set(addresses):
             return bytes([function | 0x80, 2])
         if function == 3:
-            if (704, "ID") in self.points and (701, "ID") in self.points:
-                watts, vars_ = self.asked
-                self.set(701, "W", round(0.9 * watts))
-                self.set(701, "Var", max(min(round(9 * vars_), 32767), -32767))
+            self.refresh()
             return struct.pack(f">BB{count}H", 3, 2 * count, *map(self.registers.get, addresses))
-        if not self.deaf:
-            self.registers.update(enumerate(struct.unpack(f">{count}H", request[6:]), address))
-        for function in ("WSet", "VarSet", "WMaxLimPct"):
-            enabled = address == self.points[704, f"{function}Ena"][0]
-            if enabled and self.timers_run and (seconds := self.get(f"{function}RvrtTms")):
-                self._ends[function] = time.monotonic() + seconds
-        self.writes.append(self.asked)
-        return request[:5]
+        refusal = self.take(address, struct.unpack(f">{count}H", request[6:]))
+        return bytes([function | 0x80, refusal]) if refusal else request[:5]
 
     def __enter__(self):
         inverter = self
@@ -249,3 +216,56 @@ class LabInverter:
         self._server.shutdown()
         self._server.server_close()
         self.hang_up()
+
+
+class LabInverter(ModbusDevice):
+    """A 10 kVA, 8 kW inverter that gives 90% of what it is asked for."""
+
+    def __init__(self, base=40000, models=(1, 701, 702, 713, 704), without=()):
+        super().__init__(base, models)
+        self.timers_run, self._ends = True, {}
+        controls = {
+            point["name"]: 0 for point in standard_points(704)[2:] if "PF" not in point["name"]
+        }
+        for model, values in {
+            701: {"W_SF": 0, "Var_SF": -1, "W": 0, "Var": 0},
+            702: {"W_SF": 1, "VA_SF": 2, "Var_SF": 0, "WMaxRtg": 800, "VAMaxRtg": 100}
+            | {"WChaRteMaxRtg": 700, "WChaRteMax": 500, "VarMaxInjRtg": 7000, "VarMaxAbsRtg": 4000},
+            704: controls | {"WSet_SF": 1, "WSetPct_SF": -1, "WMaxLimPct_SF": -1, "WSetPct": 777},
+        }.items():
+            for name, value in values.items():
+                if model in models and name not in without:
+                    self.set(model, name, value)
+
+    @property
+    def asked(self):
+        """The W and var that it is set to, once its timers have had their say."""
+        for function, end in list(self._ends.items()):
+            self.set(704, f"{function}RvrtRem", max(int(end - time.monotonic() + 1), 0))
+            if time.monotonic() > end:
+                self._ends.pop(function, None)
+                for name in (function, f"{function}Ena"):
+                    self.set(704, name, self.get(f"{name}Rvrt"))
+        get, watts, vars_ = self.get, 3000, 0  # left alone, it runs its own programme
+        if get("WSetEna"):
+            watts = 10 * get("WSet") if get("WSetMod") else 8 * get("WSetPct")
+        elif get("WMaxLimPctEna"):
+            watts = 8 * get("WMaxLimPct")
+        if get("VarSetEna"):
+            vars_ = get("VarSet") if get("VarSetMod") == 4 else 80 * get("VarSetPct")
+        return watts, vars_
+
+    def refresh(self):
+        if (704, "ID") in self.points and (701, "ID") in self.points:
+            watts, vars_ = self.asked
+            self.set(701, "W", round(0.9 * watts))
+            self.set(701, "Var", max(min(round(9 * vars_), 32767), -32767))
+
+    def take(self, address, words):
+        if not self.deaf:
+            self.registers.update(enumerate(words, address))
+        for function in ("WSet", "VarSet", "WMaxLimPct"):
+            enabled = address == self.points[704, f"{function}Ena"][0]
+            if enabled and self.timers_run and (seconds := self.get(f"{function}RvrtTms")):
+                self._ends[function] = time.monotonic() + seconds
+        self.writes.append(self.asked)

@@ -153,7 +153,7 @@ def test_an_inverter_that_stops_obeying_ends_the_run(tmp_path, inverter):
 @pytest.mark.parametrize(
     ("lab", "words"),
     [
-        ({"models": (1, 103, 123)}, r"lacks SunSpec DER models \[701, 702, 704\]; it has \[1, 103"),
+        ({"models": (1, 203)}, "has no inverter measurements"),
         ({"base": 30000}, "has no SunSpec map"),
         ({"without": ["WMaxRtg"]}, "states no power rating"),
         ({"without": ["W_SF"]}, "states no power rating"),

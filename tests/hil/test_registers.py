@@ -2,16 +2,22 @@ import numpy as np
 import pytest
 from sunspec2 import mb
 
-from cosim.hil import models
+from cosim.hil import legacy_models, models
 from cosim.hil.block import Block, power_of_ten
 from tests.hil.lab import standard_points
 
-MODELS = [each for each in vars(models).values() if isinstance(each, models.Model)]
+MODELS = [
+    *(each for each in vars(models).values() if isinstance(each, models.Model)),
+    *(each for each in vars(legacy_models).values() if isinstance(each, models.Model)),
+    *legacy_models.INTEGER_MEASUREMENTS,
+    *legacy_models.FLOAT_MEASUREMENTS,
+]
 KINDS = {
     **dict.fromkeys(("uint16", "enum16", "bitfield16"), "u16"),
     **dict.fromkeys(("uint32", "bitfield32"), "u32"),
     **{"int16": "i16", "int32": "i32", "uint64": "u64"},
     **{"sunssf": "sf", "string": "text", "pad": "pad"},
+    **{"float32": "f32", "acc32": "acc32", "acc64": "acc64"},
 }
 
 
@@ -45,6 +51,7 @@ def test_enumerations_are_the_standard_ones():
         (models.MEASUREMENT, "W", mb.data_to_s16, True),
         (models.MEASUREMENT, "LNV", mb.data_to_u16, False),
         (models.MEASUREMENT, "TotWhInj", mb.data_to_u64, False),
+        (legacy_models.INTEGER_MEASUREMENTS[0], "WH", mb.data_to_u32, False),
         (models.CONTROLS, "WSet", mb.data_to_s32, True),
     ],
 )

@@ -81,6 +81,8 @@ def test_an_outside_inverters_output_is_the_runs(tmp_path):
     assert rows[columns].to_numpy().ravel() == pytest.approx([50, -20, 45, -18] * 10)
     assert rows["soc"].iloc[-1] == pytest.approx(0.5 - 45 / 6 / 0.95 / 4000)
     assert not run.steps["inverter_misses"].any()
+    assert run.summary["inverter_rms_error_kva"] == pytest.approx((5**2 + 2**2) ** 0.5)
+    assert "only the device's own promise" in " ".join(run.summary["warnings"])
     assert (5000, -2000) in inverter.writes and inverter.writes[-1] == (0, 0)
 
 

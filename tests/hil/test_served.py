@@ -104,7 +104,9 @@ def test_commands_are_laid_over_the_controllers(step, port, unit, points, expect
     with scanned(port, unit) as device:
         command(device, **points)
     outcome = step(p_kw=(20, 45), q_kvar=(10, 0))
-    totals = np.stack([outcome.p_kw, outcome.q_kvar]) @ step.case.fleet.membership
+    totals = np.array(
+        [np.bincount(step.case.fleet.owner, x) for x in (outcome.p_kw, outcome.q_kvar)]
+    )
     assert totals[:, unit - 1] == pytest.approx(expected)
     assert totals[:, 2 - unit] == pytest.approx([(45, 0), (20, 10)][unit - 1])
 

@@ -1,6 +1,8 @@
 """Runs on Dask: a cluster of our own on this machine, or the user's."""
 
+import json
 import logging
+import re
 import tempfile
 import threading
 import time
@@ -8,6 +10,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 from uuid import uuid4
@@ -22,6 +25,11 @@ from cosim.workflows.sweeping.worker import Job, Result
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
+_LARGEST_SCHEDULER_FILE = 10_000_000  # bytes
+_ADVICE = (
+    "Give the address that `dask scheduler` printed, such as tcp://HOST:8786, or the file that"
+    " its --scheduler-file wrote."
+)
 _POLL_SECONDS = 0.5  # short, as Windows delivers Ctrl-C only between waits
 _NOTE_SECONDS = 15  # of silence, before looking whether there are workers
 
@@ -41,6 +49,7 @@ def run_all(
     from distributed.utils import silence_logging_cmgr
 
     sweep = uuid4().hex
+    scheduler = _address(str(scheduler)) if scheduler else None
     connection = _connect(scheduler) if scheduler else _local(sweep, workers, len(wanted))
     # What goes wrong is told once, in a row or an error, and not as Dask's tracebacks too.
     with silence_logging_cmgr(logging.CRITICAL), connection as client:
@@ -111,16 +120,38 @@ def _result(future: Any) -> Result:
         return Result(f"Dask could not run it: {type(error).__name__}: {error}")
 
 
+def _address(scheduler: str) -> str:
+    """The address itself, or the one in the file that `dask scheduler --scheduler-file` wrote."""
+    address = scheduler.strip()
+    if not re.fullmatch(r"\w+://.*|[^/\\]*:\d+", address):
+        try:
+            with Path(address).expanduser().open("rb") as file:
+                address = json.loads(file.read(_LARGEST_SCHEDULER_FILE))["address"].strip()
+        except OSError as error:
+            raise InputError(
+                f"--scheduler {scheduler}: not an address, and not a file that can be read"
+                f" ({error.strerror}). {_ADVICE}"
+            ) from None
+        except (ValueError, TypeError, KeyError, AttributeError, RuntimeError):
+            raise InputError(
+                f"--scheduler {scheduler}: this file holds no scheduler's address. {_ADVICE}"
+            ) from None
+    found = re.fullmatch(r"(?:\w+://)?(?:\[[^]]+\]|[^\s:/]+):(\d+)(/.*)?", address)
+    if not address.startswith("inproc://") and not (found and 0 < int(found[1]) < 2**16):
+        raise InputError(f"--scheduler {scheduler}: {address!r} lacks a host or a port. {_ADVICE}")
+    return address
+
+
 @contextmanager
 def _connect(scheduler: str) -> Iterator[Any]:
     from distributed import Client
 
     try:
         client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
+    except Exception as error:  # Dask raises many kinds, by protocol and by what answers
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
         raise InputError(
-            f"--scheduler {scheduler}: no Dask scheduler answers there ({error}). Give the address"
-            " that `dask scheduler` printed, such as tcp://HOST:8786."
+            f"--scheduler {scheduler}: no Dask scheduler answers there ({cause}). {_ADVICE}"
         ) from None
     with client:
         yield client
