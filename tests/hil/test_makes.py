@@ -55,10 +55,10 @@ def test_a_refusal_gives_the_true_reason(tmp_path, make, changed, device, words)
 
 
 def test_a_rating_can_be_given_or_lowered(tmp_path):
-    with Enphase(changed={702: {"WMaxRtg": 0}}) as inverter:
-        with gateway_on(tmp_path, inverter.section("pv1", rated_kw=6, watchdog=False)) as step:
-            step(p_kw=(0, 30))
-            assert inverter.gives == (3000, 0)
+    inverter, keys = Enphase(changed={702: {"WMaxRtg": 0}}), {"rated_kw": 6, "watchdog": False}
+    with inverter, gateway_on(tmp_path, inverter.section("pv1", **keys)) as step:
+        step(p_kw=(0, 30))
+        assert inverter.gives == (3000, 0)
     with Gen24() as inverter, gateway_on(tmp_path, inverter.section(charge_kw=2)) as step:
         assert step(p_kw=(-40, 0)).p_kw[0] == pytest.approx(-20)
         assert "more than its ratings allow" in step.gateway.note
@@ -81,10 +81,10 @@ def test_a_measurement_with_the_wrong_sign_can_be_turned(tmp_path):
         def show(self, watts, vars_):
             super().show(watts, -vars_)
 
-    with Consumer() as inverter:
-        with gateway_on(tmp_path, inverter.section("pv1", invert="Var")) as step:
-            assert step(q_kvar=(0, 30)).q_kvar.sum() == pytest.approx(30)
-            assert inverter.gives[1] == 3000
+    inverter = Consumer()
+    with inverter, gateway_on(tmp_path, inverter.section("pv1", invert="Var")) as step:
+        assert step(q_kvar=(0, 30)).q_kvar.sum() == pytest.approx(30)
+        assert inverter.gives[1] == 3000
 
 
 def test_one_that_shows_its_set_points_and_ignores_them_is_deaf_and_not_safe(tmp_path):
@@ -92,11 +92,11 @@ def test_one_that_shows_its_set_points_and_ignores_them_is_deaf_and_not_safe(tmp
         def output(self):
             return 700, 0
 
-    with Deaf() as inverter, pytest.raises(RunError, match=r"NOT MADE SAFE.*still gives 700 W"):
-        with gateway_on(tmp_path, inverter.section()) as step:
-            for p_kw in (-30, -30, 30):
-                assert step(p_kw=(p_kw, 0)).p_kw[0] == pytest.approx(7)
-                assert "is deaf to its set-point" in step.gateway.note
+    ends = pytest.raises(RunError, match=r"NOT MADE SAFE.*still gives 700 W")
+    with Deaf() as inverter, ends, gateway_on(tmp_path, inverter.section()) as step:
+        for p_kw in (-30, -30, 30):
+            assert step(p_kw=(p_kw, 0)).p_kw[0] == pytest.approx(7)
+            assert "is deaf to its set-point" in step.gateway.note
     assert "is deaf to its set-point for WSet in 3 steps" in step.gateway.warnings[-1]
 
 
@@ -120,9 +120,9 @@ def test_a_set_point_that_is_ignored_gives_way_to_the_next(tmp_path):
         ignores = ("WSetEna",)
 
     listed = {704: dict.fromkeys(("WSet", "WSet_SF", "WSetMod", "WSetEna"), 0)}
-    with Listed(changed=listed) as inverter:
-        with gateway_on(tmp_path, inverter.section("pv1", watchdog=False)) as step:
-            assert step(p_kw=(0, 30)).p_kw.sum() == pytest.approx(30)
+    inverter = Listed(changed=listed)
+    with inverter, gateway_on(tmp_path, inverter.section("pv1", watchdog=False)) as step:
+        assert step(p_kw=(0, 30)).p_kw.sum() == pytest.approx(30)
 
 
 def test_the_older_timers_run_during_a_run_and_are_stopped_after_it(tmp_path):
