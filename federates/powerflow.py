@@ -29,7 +29,8 @@ def work(job: Job, case: Case, link: Link, process: Process) -> None:
         link.start(json.dumps(loop.layout()), protocol.TITLES["controller"])
         loop.exchange.check_controller()
         with process.stoppable():
-            side.begin()
+            for line in side.begin():
+                process.tell("note", line)
             process.tell("started", done=side.plant.step, total=case.scenario.steps)
             title = protocol.TITLES["powerflow"]
             with program.recording(side.recorder, process, title, side.warnings):

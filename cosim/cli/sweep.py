@@ -17,7 +17,8 @@ Vary = Annotated[
     ),
 ]
 Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster to use, as tcp://HOST:8786.")
+    str | None,
+    typer.Option(metavar="ADDRESS", help="A Dask cluster: tcp://HOST:8786 or its scheduler file."),
 ]
 Workers = Annotated[int | None, typer.Option(help="Local runs at once. By default, one per core.")]
 Again = Annotated[bool, typer.Option("--force", help="Also repeat the runs that are finished.")]

@@ -61,7 +61,7 @@ class OutsideInverter:
         self.real = self._first_that_arms(offer.real)
         if offer.reactive:
             self.reactive, self.why_no_vars = self._arm_if_possible(offer.reactive)
-        if offer.pv_limits and self._poll(self._still_injects, READ_BACK_SECONDS):
+        if offer.pv_limits and self._still_injects():
             self.pv_limit, _ = self._arm_if_possible(offer.pv_limits)
         self.ratings = offer.ratings_through(self.real, self.reactive)
         requests = 2 + sum(1 + len(each.points(0, self._revert_seconds)) for each in self._held)
@@ -215,7 +215,8 @@ class OutsideInverter:
 
     def _still_injects(self) -> bool:
         """Whether power flows with the battery held at zero, as a hybrid inverter's PV does."""
-        return self._measure().watts > WATTS_NOISE * self.ratings.apparent
+        noise = WATTS_NOISE * self.ratings.apparent
+        return self._poll(lambda: self._measure().watts > noise, READ_BACK_SECONDS)
 
     def _measure(self) -> Reading:
         meter, invert = self._offer.meter, self._section.invert

@@ -48,6 +48,14 @@ def totals(steps: pd.DataFrame) -> dict[str, Any]:
         squares = total((column(name) - column(f"target_{name}")) ** 2 * hours)
         if squares is not None:
             found[f"{name}_rms_error"] = float(squares / hours.sum()) ** 0.5
+    if (worst := column("inverter_error_kva")).notna().any():
+        row = steps.loc[worst.idxmax()]
+        remarks = "".join(str(row["note"]).partition("the inverter of")[1:])  # they come last
+        found |= {
+            "inverter_rms_error_kva": float((worst**2 * hours).sum() / hours.sum()) ** 0.5,
+            "inverter_max_error_kva": float(worst.max()),
+            "inverter_worst_step": f"{row['time']}: {remarks}".removesuffix(": "),
+        }
     return found | {
         "max_voltage_error_pu": number(column("voltage_error_pu").max()),
         "max_gap_percent": number(column("gap_percent").max()),

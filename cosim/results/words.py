@@ -24,6 +24,7 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("Controller", _statuses(summary)),
             ("Controls", _operations(summary)),
             ("Link", _link(summary)),
+            ("Inverters", _inverters(summary)),
         ]
     return [(label, words) for label, words in lines if words]
 
@@ -150,6 +151,15 @@ def _operations(summary: Mapping[str, Any]) -> str:
     return (
         f"{_plural(taps or 0, 'tap operation')}, {_plural(capacitors or 0, 'capacitor operation')}"
     )
+
+
+def _inverters(summary: Mapping[str, Any]) -> str:
+    if (error := summary.get("inverter_rms_error_kva")) is None:
+        return ""
+    words = f"RMS tracking error {error:,.1f} kVA"
+    if (worst := summary["inverter_max_error_kva"]) >= 0.05:
+        words += f"; worst {worst:,.1f} kVA at {summary['inverter_worst_step']}"
+    return words
 
 
 def _link(summary: Mapping[str, Any]) -> str:

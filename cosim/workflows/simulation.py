@@ -104,10 +104,10 @@ class Simulation:
             self._threads = ThreadpoolController()  # of the libraries that the controller loaded
             if side.memory:
                 self._controller.restore(side.memory)
-            side.begin()
+            hardware_notes = side.begin()
             self._resources: ExitStack | None = stack.pop_all()
         self._memory = side.memory
-        self.notes = side.findings.lines()
+        self.notes = [*side.findings.lines(), *hardware_notes]
 
     @property
     def steps_done(self) -> int:

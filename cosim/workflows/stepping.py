@@ -50,12 +50,16 @@ class PlantSide:
                 self.inbox.restore(checkpoint["inbox"])
             self._resources = stack.pop_all()
 
-    def begin(self) -> None:
-        """Take hold of any hardware, and start the run folder or cut it back to its checkpoint."""
+    def begin(self) -> list[str]:
+        """Take hold of any hardware, and start the run folder or cut it back to its checkpoint.
+
+        Returns the lines that the user should read about the hardware.
+        """
         if self.case.scenario.sunspec.enabled:
             self._gateway = self._hardware.enter_context(gateway.Gateway(self.case, self.plant))
         findings = self.findings
         self.recorder.begin(self.case.scenario.steps, findings.warnings, findings.model_error_pu)
+        return [f"warning: {words}" for words in self._hardware_warnings()]
 
     def observe(self) -> Measurement | None:
         """Apply this step's events. Return the state as it reaches the controller, if it does."""
@@ -103,7 +107,10 @@ class PlantSide:
             self.record()
 
     def warnings(self) -> list[str]:
-        return [*self.plant.warnings, *self._baseline.warnings]
+        return [*self.plant.warnings, *self._baseline.warnings, *self._hardware_warnings()]
+
+    def _hardware_warnings(self) -> list[str]:
+        return self._gateway.warnings if self._gateway else []
 
     def close(self) -> None:
         self._resources.close()

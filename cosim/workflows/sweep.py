@@ -70,8 +70,8 @@ def sweep(
 
     `vary` maps scenario keys, "seed" or "day" to their values, or is a list of "KEY=A,B" texts.
     `out` defaults to runs/NAME-sweep. Runs that are finished there are skipped, unless `force`.
-    A run that fails is a row with its cause. `scheduler` is the address of a Dask cluster; without
-    it, `workers` runs go at once on this machine, by default one per core.
+    A run that fails is a row with its cause. `scheduler` is the address of a Dask cluster, or its
+    scheduler file; without it, `workers` runs go at once on this machine, by default one per core.
     """
     base, axes = load_scenario(scenario, overrides), read_axes(vary)
     if workers is not None and (workers < 1 or scheduler):
