@@ -7,7 +7,7 @@ Arrays follow the order of the case: `Fleet.terminals`, `Fleet.batteries`, `Flee
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Complexes, Floats
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,9 @@ class Measurement:
     q_kvar: Floats | None = None
     head_p_kw: float | None = None
     peak_kw: float | None = None  # the highest head power of the run so far
+    source_pu: Complexes | None = None  # in this step, as `Feeder.source_pu`; None: the model's
+    # Subscribed prices and targets: the value in this step, and in any after it that are known.
+    series: Mapping[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,3 +81,5 @@ class Outcome:
     settings: Mapping[str, float] = field(default_factory=dict)
     tap_operations: int = 0
     capacitor_operations: int = 0
+    source_pu: Complexes | None = None  # as `Feeder.source_pu`; None where it is the model's own
+    series: Mapping[str, float] = field(default_factory=dict)  # subscribed prices and targets

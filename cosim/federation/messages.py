@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -44,6 +44,9 @@ class _State(_Message):
     q_kvar: list[float] | None = None
     head_p_kw: float | None = None
     peak_kw: float | None = None
+    source_pu: list[float] | None = None
+    source_degrees: list[float] | None = None
+    series: dict[str, Annotated[list[float], Field(min_length=1)]] = {}
 
 
 class _Setpoints(_Message):
@@ -98,6 +101,8 @@ class Messages:
             "node_pu": nodes,
             "voltage_pu": monitors,
             "monitor_pu": monitors,
+            "source_pu": (len(feeder.source_pu), "source phase"),
+            "source_degrees": (len(feeder.source_pu), "source phase"),
         }
 
     def layout(self) -> dict[str, Any]:
@@ -132,10 +137,10 @@ class Messages:
         }
 
     def encode_state(self, measurement: Measurement) -> str:
-        return _encode(vars(measurement) | {"time": self._time(measurement.step)})
+        return self._encode_step(measurement)
 
     def encode_result(self, outcome: Outcome) -> str:
-        return _encode(vars(outcome) | {"time": self._time(outcome.step)})
+        return self._encode_step(outcome)
 
     def encode_setpoints(self, decision: Decision, memory: Any = None) -> str:
         """`memory` is the controller's own state, which the plant keeps for a resumed run."""
@@ -164,6 +169,11 @@ class Messages:
             in_service = np.ones(len(self._case.fleet.devices))
         if np.any(np.abs(fields["soc"] - 0.5) > 1):  # real hardware can overrun a little
             raise RunError(f"bad message on {protocol.STATE}: soc must be a share, from 0 to 1")
+        if (degrees := fields.pop("source_degrees")) is None:
+            degrees = np.angle(self._case.feeder.source_pu, deg=True)
+        if fields["source_pu"] is not None:
+            fields["source_pu"] = fields["source_pu"] * np.exp(1j * np.radians(degrees))
+        fields["series"] = {name: np.array(values) for name, values in fields["series"].items()}
         return Measurement(in_service=in_service.astype(bool), **fields)
 
     def decode_setpoints(self, text: str) -> tuple[Decision, Any]:
@@ -186,6 +196,12 @@ class Messages:
         for key in ("losses_kw", "head_p_kw", "head_q_kvar", "curtailed_kw"):
             fields[key] = math.nan if fields[key] is None else fields[key]
         return Outcome(**fields)
+
+    def _encode_step(self, signal: Measurement | Outcome) -> str:
+        fields = vars(signal) | {"time": self._time(signal.step)}
+        if (source := signal.source_pu) is not None:
+            fields |= {"source_pu": abs(source), "source_degrees": np.angle(source, deg=True)}
+        return _encode(fields)
 
     def _time(self, step: int) -> datetime:
         clock = self._case.scenario.time

@@ -5,7 +5,7 @@ Voltages are per unit of each node's own line-to-ground base, and power is per u
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -39,7 +39,12 @@ class Source:
     name: str
     nodes: Ints
     y: Complexes
-    emf: Complexes
+    emf: Complexes  # zero on return conductors
+
+    @property
+    def phases(self) -> Ints:
+        """The conductors that have a voltage."""
+        return np.flatnonzero(self.emf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +121,24 @@ class Feeder:
         for source in self.sources:
             np.add.at(current, source.nodes, source.y @ source.emf)
         return current[:-1]
+
+    @cached_property
+    def source_pu(self) -> Complexes:
+        """The voltage behind the impedance, on each phase of each source in turn."""
+        return np.concatenate([source.emf[source.phases] for source in self.sources])
+
+    def with_source(self, source_pu: Complexes) -> "Feeder":
+        """The same feeder under another `source_pu`. Its admittances are not built again."""
+        sources, taken = [], 0
+        for source in self.sources:
+            emf, phases = source.emf.copy(), source.phases
+            emf[phases] = source_pu[taken : taken + len(phases)]
+            sources.append(replace(source, emf=emf))
+            taken += len(phases)
+        moved = replace(self, sources=tuple(sources))
+        kept = vars(self).keys() & {"node_index", "admittance", "monitor_matrix"}
+        vars(moved).update({name: vars(self)[name] for name in kept})
+        return moved
 
     @cached_property
     def monitor_matrix(self) -> sparse.csr_array:

@@ -47,7 +47,11 @@ class Sweep:
             + self._into_nodes @ sparse.diags_array(self._nominal) @ self._incidence
         )
         self._prepare([len(nodes) for nodes, _ in found], [parent for _, parent in found])
-        source = feeder.source_current[self._order]
+        self.set_source(feeder.source_current)
+
+    def set_source(self, currents: Complexes) -> None:
+        """Take up the sources' Norton currents, per node."""
+        source = currents[self._order]
         unloaded = self._sweep(source)
         # Switches make the blocks ill-conditioned: one more sweep takes out their rounding.
         left = source - self._matrix.astype(np.clongdouble) @ unloaded

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from cosim.arrays import Complexes
 from cosim.case import Case
 from cosim.errors import RunError
 from cosim.plants.events import apply_events
@@ -22,7 +23,7 @@ class Baseline:
     def warnings(self) -> tuple[str, ...]:
         return (self._failure,) if self._failure else ()
 
-    def advance(self, span: int = 1) -> Outcome | None:
+    def advance(self, span: int = 1, source_pu: Complexes | None = None) -> Outcome | None:
         if self._failure:
             return None
         step = self._plant.step
@@ -30,6 +31,7 @@ class Baseline:
             if self._with_events:
                 apply_events(self._plant, self._case, step)
             self._plant.measure()
+            self._plant.set_source(source_pu)
             return self._plant.apply(self._plant.idle(span), span)
         except RunError as error:
             self._failure = f"There are no figures without control from step {step} on: {error}"

@@ -34,4 +34,7 @@ class Engine(Protocol):
     def change(self, settings: Mapping[str, float]) -> None:
         """Move these taps, capacitors and switches."""
 
+    def set_source(self, source_pu: Complexes) -> None:
+        """From now on, hold these voltages in place of `Feeder.source_pu`."""
+
     def close(self) -> None: ...

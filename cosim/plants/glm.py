@@ -13,9 +13,10 @@ from cosim.network.feeder import BASE_KVA, GROUND
 from cosim.network.gridlabd.buses import PortLoads, constant_power
 from cosim.network.gridlabd.demand import Metering, drawn_currents
 from cosim.network.gridlabd.read import read_model
-from cosim.network.gridlabd.session import Assignment, Session, numbers
+from cosim.network.gridlabd.session import Assignment, Session, number, numbers, written
 from cosim.plants.engine import Flow
 
+_SAME_PU = 1e-7
 # Without it, NR finds a singular matrix once a switch leaves some bus with no supply.
 _ISLANDS = """\
 object fault_check {
@@ -41,6 +42,8 @@ class GlmEngine:
         self._count = len(case.feeder.loads)
         self._state = dict(model.grid.settled)
         self._voltages = model.grid.voltages
+        self._source_pu: Complexes | None = None
+        self._swing_nodes = [node for bus in model.grid.swings for node in bus.nodes.values()]
         self._elapsed = 0.0  # seconds since the scenario's start
         self._notes = dict.fromkeys(self._clock_notes())
         self._prepare()
@@ -126,6 +129,7 @@ class GlmEngine:
         wanted = np.vstack([self._law * load[steady.owner, None], devices])
         extra = wanted - np.vstack([steady.law, 0 * devices])
         changes, self._pending = self._pending + self._loads.assignments(self._held(extra)), []
+        changes += self._swing_assignments()
         # Controls take time to act, so their flow is read at the end of the step.
         start = round(self._elapsed) - self._started
         until = start + round(seconds) - 1 if self._active else 0
@@ -142,7 +146,14 @@ class GlmEngine:
             self._prepare()
         # FBS leaves the last voltages standing behind an open switch.
         self._voltages = voltages = grid.layout.voltages(probed) * self._energised
-        self._state |= grid.swing_settings(voltages)
+        if self._source_pu is None:
+            self._state |= grid.swing_settings(voltages)
+        elif abs(voltages[self._swing_nodes] - self._source_pu).max() > _SAME_PU:
+            raise RunError(
+                "the model sets its own swing voltage, so the source cannot follow another. Remove"
+                " the player or schedule on the swing bus. For voltages that differ by phase, also"
+                " remove a substation's positive_sequence_voltage."
+            )
 
         left = self._metering.delivered(currents, self._conducting) - self._shunts @ voltages
         power = voltages * (left - drawn_currents(self._ports, wanted, voltages)).conj()
@@ -154,6 +165,25 @@ class GlmEngine:
             measured = power[model.measured_nodes].view(float)
             multipliers[len(steady.loads) :] = measured / model.measured_units
         return Flow(voltages, losses_kw, float(head.real), float(head.imag), multipliers)
+
+    def set_source(self, source_pu: Complexes) -> None:
+        self._source_pu = source_pu
+
+    def _swing_assignments(self) -> list[Assignment]:
+        if self._source_pu is None:
+            return []
+        grid, items = self._model.grid, self._model.snapshot.items
+        nodes = self._swing_nodes
+        volts = dict(zip(nodes, self._source_pu * grid.layout.volts[nodes], strict=True))
+        moves = []
+        for bus in grid.swings:
+            moves += [(bus.item, f"voltage_{p}", written(volts[n])) for p, n in bus.nodes.items()]
+            # A substation that has this property writes it over its phases' voltages.
+            if number(items[bus.item].get("positive_sequence_voltage", 0)):
+                reference = str(items[bus.item]["reference_phase"])[-1]
+                value = written(volts[bus.nodes[reference]])
+                moves.append((bus.item, "positive_sequence_voltage", value))
+        return moves
 
     def _held(self, law: Complexes) -> Complexes:
         """The same laws, but a triplex port's term in |v| becomes its tangent in 1 and |v|**2."""

@@ -50,6 +50,7 @@ class ConvertedEngine:
         self._settings: dict[str, float] = {}
         self._notes: dict[str, None] = {}
         self._magnitudes = case.feeder.load_ports.v_nominal
+        self._source_pu: Complexes | None = None
         self._open(case.feeder)
 
     @property
@@ -78,9 +79,12 @@ class ConvertedEngine:
         live = self._feeder.energised[ports.nodes[:, 0]]
         scale = load[ports.load] * live
         devices = constant_power(-(p_kw + 1j * q_kvar) / BASE_KVA)
+        swings = [] if self._source_pu is None else grid.swing_assignments(self._source_pu)
         for _ in range(_MOST_ROUNDS):
             law = _tangent_law(ports, self._magnitudes, self._loads.triplex) * scale[:, None]
-            values = self._session.solve(self._loads.assignments(np.vstack([law, devices])))
+            values = self._session.solve(
+                swings + self._loads.assignments(np.vstack([law, devices]))
+            )
             probed, head, into, out_of = np.split(
                 numbers(values),
                 np.cumsum([len(grid.layout.probes), len(grid.head_links), len(grid.loss_links)]),
@@ -125,6 +129,9 @@ class ConvertedEngine:
             self._open(self._case.feeder_at(wanted))
             before.close()
             self._settings = wanted
+
+    def set_source(self, source_pu: Complexes) -> None:
+        self._source_pu = source_pu
 
     def close(self) -> None:
         self._session.close()

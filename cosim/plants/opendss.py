@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from dss import DSSException
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.case import Case
 from cosim.errors import InputError, RunError
 from cosim.network.feeder import BASE_KVA, GROUND
@@ -58,6 +58,7 @@ class OpendssEngine:
         self._terminals = LoadBatch(session, added)
         circuit.renumber()
         self._sources = session.elements("vsource")
+        self._boosters: dict[int, Element] = {}  # by node; see `set_source`
         if case.scenario.feeder.controls == "active":
             self._settings.release_controls()
 
@@ -81,7 +82,7 @@ class OpendssEngine:
         except DSSException as error:
             raise RunError(f"OpenDSS failed: {' '.join(error.args[1].split())}") from None
         self._hunted |= not self._circuit.controls_settled
-        head = -sum(source.kva().sum() for source in self._sources)
+        head = -sum(source.kva().sum() for source in (*self._sources, *self._boosters.values()))
         losses_kw = float(self._session.circuit.Losses[0]) / 1e3
         return Flow(self._circuit.voltages(), losses_kw, float(head.real), float(head.imag))
 
@@ -97,6 +98,19 @@ class OpendssEngine:
 
     def change(self, settings: Mapping[str, float]) -> None:
         self._settings.move(settings)
+
+    def set_source(self, source_pu: Complexes) -> None:
+        """A Vsource is balanced, and editing it costs a new matrix. So current sources beside it
+        inject what the other voltage adds to its Norton currents, which is the same circuit."""
+        feeder = self._feeder
+        if not self._boosters:
+            for node in {int(node) for each in feeder.sources for node in each.nodes} - {GROUND}:
+                self._boosters[node] = self._add("isource", "phases=1 amps=0", feeder.nodes[node])
+            self._circuit.renumber()
+        added = feeder.with_source(source_pu).source_current - feeder.source_current
+        for node, booster in self._boosters.items():
+            amps = complex(added[node]) * BASE_KVA / float(feeder.base_kv[node])
+            booster.edit(amps=abs(amps), angle=float(np.angle(amps, deg=True)))
 
     def close(self) -> None:
         self._circuit.close()
@@ -135,10 +149,13 @@ class OpendssEngine:
     def _add_load(self, nodes: Ints, rated_pu: float, law: str) -> Element:
         names = [self._feeder.nodes[node] for node in nodes if node != GROUND]
         bus = ".".join([names[0], *(name.rpartition(".")[2] for name in names[1:])])
-        while self._session.find(name := f"load.cosim_{self._added}"):
-            self._added += 1
         kv = rated_pu * self._feeder.base_kv[nodes[0]]
-        self._session.run(f"new {name} phases=1 kv={kv} kw=0 kvar=0 status=fixed {law}")
+        return self._add("load", f"phases=1 kv={kv} kw=0 kvar=0 status=fixed {law}", bus)
+
+    def _add(self, kind: str, properties: str, bus: str) -> Element:
+        while self._session.find(name := f"{kind}.cosim_{self._added}"):
+            self._added += 1
+        self._session.run(f"new {name} {properties}")
         element = self._session.find(name)
         assert element is not None
         element.edit(bus1=bus)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.case import Case
 from cosim.errors import InputError, did_you_mean
 from cosim.network.feeder import GROUND
@@ -52,6 +52,7 @@ class Plant:
         self._soc = case.fleet.battery_values("soc")
         self._in_service = np.ones(len(case.fleet.devices), bool)
         self._load_scale = np.ones(len(case.feeder.loads))
+        self._source_pu: Complexes | None = None
         self._readings: dict[str, Any] = {}  # the fields of `Measurement` from the step before
 
     @property
@@ -65,7 +66,7 @@ class Plant:
         ):
             idle, load = self.idle(), self._conditions(1)[0]
             self._readings = {"load": self.engine.solve(load, idle.p_kw, idle.q_kvar, 0).load}
-        readings = dict(self._readings)
+        readings: dict[str, Any] = self._readings | {"source_pu": self._source_pu}
         scaled = self._load_scale != 1
         if scaled.any() and self.case.scenario.forecast.method == "perfect":
             measured = readings.get("load")
@@ -127,6 +128,7 @@ class Plant:
             settings=settings,
             tap_operations=_operations(moves, "tap"),
             capacitor_operations=_operations(moves, "step"),
+            source_pu=self._source_pu,
         )
         self.step += span
         self._soc = outcome.soc
@@ -149,6 +151,15 @@ class Plant:
     def scale_loads(self, names: Iterable[str] | None, factor: float) -> None:
         """From now on these loads, or all that follow the profile, draw `factor` times it."""
         self._load_scale[self.case.load_indices(names)] = factor
+
+    def set_soc(self, soc: Floats) -> None:
+        self._soc = soc
+
+    def set_source(self, source_pu: Complexes | None) -> None:
+        """From now on, hold these in place of `Feeder.source_pu`. None changes nothing."""
+        if source_pu is not None and np.any(source_pu != self._source_pu):
+            self._source_pu = source_pu
+            self.engine.set_source(source_pu)
 
     def switch(self, element: str, closed: bool) -> None:
         self.engine.change(self.case.switch_settings(element, closed))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
 from cosim.case import Case
 from cosim.plants.engine import Engine, Flow
 from cosim.plants.opendss import OpendssEngine
@@ -34,6 +34,10 @@ class Regulated:
     def change(self, settings: Mapping[str, float]) -> None:
         self._controls.change(settings)
         self._engine.change(settings)
+
+    def set_source(self, source_pu: Complexes) -> None:
+        self._controls.set_source(source_pu)
+        self._engine.set_source(source_pu)
 
     def close(self) -> None:
         self._controls.close()

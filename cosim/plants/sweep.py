@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
 from cosim.case import Case
 from cosim.errors import InputError
 from cosim.network.feeder import BASE_KVA
@@ -19,6 +19,8 @@ class SweepEngine:
         self._case = case
         self._settings: dict[str, float] = {}
         self._sweep = self._prepare({})
+        self._driven = case.feeder  # whose sources are in force
+        self._source_pu: Complexes | None = None
         self._unsettled = Unsettled("the sweep")
 
     @property
@@ -37,7 +39,7 @@ class SweepEngine:
         injection = np.asarray(p_kw + 1j * q_kvar, complex) / BASE_KVA
         voltages, residual_pu = self._sweep.solve(load, injection)
         self._unsettled.accept(feeder, residual_pu)
-        head = complex(head_power(feeder, voltages)) * BASE_KVA
+        head = complex(head_power(self._driven, voltages)) * BASE_KVA
         return Flow(voltages, float(losses(feeder, voltages)) * BASE_KVA, head.real, head.imag)
 
     def settings(self) -> Mapping[str, float]:
@@ -47,6 +49,13 @@ class SweepEngine:
         wanted = {**self._settings, **settings}
         if wanted != self._settings:
             self._sweep, self._settings = self._prepare(wanted), wanted
+            self._driven = self._sweep.feeder
+            if self._source_pu is not None:
+                self.set_source(self._source_pu)
+
+    def set_source(self, source_pu: Complexes) -> None:
+        self._source_pu, self._driven = source_pu, self._sweep.feeder.with_source(source_pu)
+        self._sweep.set_source(self._driven.source_current)
 
     def close(self) -> None:
         """It holds nothing outside Python."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
 from cosim.case import Case
 from cosim.network.feeder import GROUND
 from cosim.results import layout
@@ -58,8 +58,11 @@ class Rows:
             "note": " ".join(decision.note.split()),
             "settings": json.dumps(dict(outcome.settings)) if outcome.settings else "",
         }
-        for name, values in self._case.profiles.window(outcome.step, span).series.items():
-            row[name if name.endswith("price") else f"target_{name}"] = float(values.mean())
+        row |= _source_columns(outcome.source_pu)
+        series = self._case.profiles.window(outcome.step, span).series
+        means = {name: float(values.mean()) for name, values in series.items()}
+        for name, value in {**means, **outcome.series}.items():
+            row[name if name.endswith("price") else f"target_{name}"] = value
         # A controller's own figures never replace what was measured.
         return row | {k: v for k, v in decision.figures.items() if k not in row and k != "time"}
 
@@ -105,6 +108,23 @@ class Rows:
             "loading_pu": outcome.loading_pu,
             "curtailed_kw": outcome.curtailed_kw,
         }
+
+
+def _source_columns(source_pu: Complexes | None) -> dict[str, float]:
+    columns = {}
+    for number, voltage in enumerate(() if source_pu is None else source_pu, 1):
+        columns[f"source_{number}_pu"] = float(abs(voltage))
+        columns[f"source_{number}_degrees"] = float(np.angle(voltage, deg=True))
+    return columns
+
+
+def recorded_source(row: Mapping[str, Any], phases: int) -> Complexes | None:
+    """`Outcome.source_pu`, from a row of steps.csv."""
+    size, degrees = (
+        np.array([row.get(f"source_{n + 1}_{part}", np.nan) for n in range(phases)], float)
+        for part in ("pu", "degrees")
+    )
+    return None if np.isnan(size).any() else size * np.exp(1j * np.radians(degrees))
 
 
 def _most(values: Floats) -> float | None:

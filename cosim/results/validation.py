@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
 from cosim.case import Case
 from cosim.errors import InputError
 from cosim.plants.engine import Engine, Flow
@@ -15,7 +15,7 @@ from cosim.plants.plant import Plant, open_engine
 from cosim.results import layout
 from cosim.results.audit import Audit
 from cosim.results.folder import Run
-from cosim.results.rows import Rows
+from cosim.results.rows import Rows, recorded_source
 
 _LEAST_LOSS_KW = 1.0  # below this, a loss error is a share of this
 _VOLTAGES_AT_ONCE = 1_000_000
@@ -32,6 +32,7 @@ def replay(run: Run, case: Case, engine: str) -> dict[str, Any]:
             if with_events:
                 apply_events(plant, case, plant.step)
             before = plant.measure()
+            plant.set_source(recorded_source(run.steps.iloc[row], len(case.feeder.source_pu)))
             after = plant.apply(audit.commanded(row, plant.step), spans[row], audit.realised(row))
             audit.check(row, spans[row], before, after)
 
@@ -136,6 +137,10 @@ class _Following:
 
     def change(self, settings: Mapping[str, float]) -> None:
         self._leader.change(settings)
+
+    def set_source(self, source_pu: Complexes) -> None:
+        self._leader.set_source(source_pu)
+        self._engine.set_source(source_pu)
 
     def close(self) -> None:
         self._leader.close()

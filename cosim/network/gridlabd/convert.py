@@ -11,7 +11,7 @@ from cosim.network.feeder import BASE_KVA, GROUND, Branch, Feeder, Source
 from cosim.network.gridlabd.buses import BASE_VA, SHUNTS, Bus, Layout, PortLoads
 from cosim.network.gridlabd.fitting import Fit, NoEquivalent, fit
 from cosim.network.gridlabd.neutrals import fold_stars, summed
-from cosim.network.gridlabd.session import PHASES
+from cosim.network.gridlabd.session import PHASES, Assignment, written
 from cosim.network.gridlabd.writer import End, Writer
 
 _HEADER = """\
@@ -33,6 +33,7 @@ class Conversion:
         self.feeder = feeder
         branches, self.stars = fold_stars(feeder, ports)
         self.head_links: list[str] = []  # the sources' impedances
+        self.swings: list[End] = []  # behind them, one for each source
         self.loss_links: list[str] = []
         self.cores: list[Branch] = []  # shunts that are parts of lines and transformers
         self.floating: list[list[int]] = []  # the nodes of each part with no ground reference
@@ -137,6 +138,15 @@ class Conversion:
         nodes = (node for branch in branches for node in self._live(branch))
         return list(dict.fromkeys(node for node in nodes if self._bus_of[node] == bus))
 
+    def swing_assignments(self, source_pu: Complexes) -> list[Assignment]:
+        """What gives the sources these voltages in place of `Feeder.source_pu`."""
+        sources = self.feeder.with_source(source_pu).sources
+        return [
+            (swing.item, f"voltage_{phase}", written(volts))
+            for swing, source in zip(self.swings, sources, strict=True)
+            for phase, volts in zip(PHASES, _swing_volts(self.feeder, source), strict=False)
+        ]
+
     def _source(self, source: Source) -> list[str]:
         live = np.flatnonzero(source.nodes != GROUND)
         nodes = source.nodes[live].tolist()
@@ -145,10 +155,11 @@ class Conversion:
             return []
         volts = self._volts[nodes]
         y = source.y[np.ix_(live, live)] * BASE_VA / np.outer(volts, volts)
-        emf = np.linalg.solve(source.y[np.ix_(live, live)], (source.y @ source.emf)[live]) * volts
+        emf = _swing_volts(self.feeder, source)
         phases = list(PHASES[: len(nodes)])
         swing = End(self._writer.name(source.name), "".join(phases) + "N", float(volts[0]), emf)
         self._writer.node(swing, swing=True)
+        self.swings.append(swing)
         try:
             line = fit(np.block([[y, -y], [-y, y]]), phases, transforms=False)
             far = self._place(nodes, line, swing, [])
@@ -300,3 +311,9 @@ def _opposite(branches: Sequence[Branch], near: list[int]) -> list[int]:
     if GROUND in far or len(set(far)) < len(far):
         raise NoEquivalent("has a conductor that ends on ground or on another conductor")
     return far
+
+
+def _swing_volts(feeder: Feeder, source: Source) -> Complexes:
+    live = np.flatnonzero(source.nodes != GROUND)
+    emf = np.linalg.solve(source.y[np.ix_(live, live)], (source.y @ source.emf)[live])
+    return np.asarray(emf * feeder.base_kv[source.nodes[live]] * 1e3, complex)
