@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
-from cosim.scenario.device_schema import BatterySection, InverterSection, PVSection
+from cosim.scenario.device_schema import BatterySection, EVSection, InverterSection, PVSection
 
-SECTIONS: dict[str, type[InverterSection]] = {"battery": BatterySection, "pv": PVSection}
+SECTIONS: dict[str, type[InverterSection]] = {
+    "battery": BatterySection,
+    "pv": PVSection,
+    "ev": EVSection,
+}
 
 
 @dataclass(frozen=True)
@@ -12,3 +16,4 @@ class Entry:
     kind: str
     section: InverterSection
     origin: str  # where the user wrote it, for messages
+    turn: int | None = None  # its place in the random order of a rule

@@ -6,6 +6,7 @@ from cosim.arrays import Ints
 from cosim.errors import InputError
 from cosim.fleets.entry import Entry
 from cosim.fleets.rule import devices_by_rule
+from cosim.fleets.sessions import with_sessions
 from cosim.fleets.table import DeviceTable
 from cosim.network.feeder import Feeder
 from cosim.network.terminals import Buses
@@ -28,7 +29,7 @@ def list_devices(
         where = f"{scenario.source}: fleet.{fleet.name or index}"
         prefix = f"{fleet.name}_" if fleet.name else f"fleet{index}_" if index else ""
         if fleet.file:
-            table = DeviceTable(fleet.file, fleet.templates, prefix, where)
+            table = DeviceTable(fleet, prefix, where)
             entries += table.entries()
             notes += table.notes()
         else:
@@ -38,7 +39,8 @@ def list_devices(
                 f"{where}: brings the devices to {len(entries):,}; the limit is {MAX_DEVICES:,}."
             )
     _check_names(entries)
-    return entries, notes
+    entries, on_sessions = with_sessions(entries, scenario)
+    return entries, notes + on_sessions
 
 
 def terminals_of(entries: Iterable[Entry], buses: Buses) -> list[dict[str, tuple[int, int]]]:

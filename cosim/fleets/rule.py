@@ -36,7 +36,7 @@ def devices_by_rule(
         raise InputError(f"{where}.count: is {count:,}, and there are {len(buses):,} loads.")
     # Each load's lot depends on its name alone, so a larger share keeps the smaller one's loads.
     by_lot = sorted(buses, key=lambda name: hashlib.sha256(f"{rule.seed} {name}".encode()).digest())
-    chosen = set(by_lot[:count])
+    chosen = {name: turn for turn, name in enumerate(by_lot[:count])}
 
     entries = []
     for kind, keys in rule.templates.items():
@@ -45,7 +45,7 @@ def devices_by_rule(
         for name, bus in buses.items():
             if name in chosen:
                 section = model.model_copy(update={"name": f"{prefix}{kind}_{name}", "bus": bus})
-                entries.append(Entry(kind, section, f"{where}, at load {name!r}"))
+                entries.append(Entry(kind, section, f"{where}, at load {name!r}", chosen[name]))
     return entries
 
 

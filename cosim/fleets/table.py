@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_origin
 
 from cosim.errors import InputError, did_you_mean
 from cosim.fleets.entry import SECTIONS, Entry
 from cosim.scenario.document import keys_of, validate
+from cosim.scenario.fleet_schema import FleetSection
 from cosim.scenario.sizes import MAX_DEVICES
 from cosim.scenario.tables import read_table
 from cosim.scenario.tables.headings import Headings
@@ -23,6 +23,7 @@ _SYNONYMS = {
 _KINDS = {
     **dict.fromkeys(("battery", "batteries", "storage", "bess", "ess"), "battery"),
     **dict.fromkeys(("pv", "solar", "solar_pv", "pvsystem", "photovoltaic"), "pv"),
+    **dict.fromkeys(("ev", "charger", "ev_charger", "evse"), "ev"),
 }
 _TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "1", "1.0", "x", "wahr", "vrai"), True),
@@ -32,12 +33,12 @@ _RATINGS = ("kva", "kw", "kwh")
 
 
 class DeviceTable:
-    """`templates` hold, by kind, the keys that apply where the table has no cell for them."""
+    """The fleet's own keys for a kind apply wherever the table has no cell for them."""
 
-    def __init__(
-        self, path: Path, templates: Mapping[str, Mapping[str, Any]], prefix: str, where: str
-    ) -> None:
-        self._table = table = read_table(path, expect=("name", "kind", "bus", *_RATINGS))
+    def __init__(self, fleet: FleetSection, prefix: str, where: str) -> None:
+        path, templates, expect = fleet.file, fleet.templates, ("name", "kind", "bus", *_RATINGS)
+        assert path
+        self._table = table = read_table(path, expect, fleet.decimal, fleet.encoding, fleet.sheet)
         if len(table) > MAX_DEVICES:
             raise InputError(f"{path}: has {len(table):,} rows; the limit is {MAX_DEVICES:,}.")
         self._templates, self._prefix = templates, prefix
@@ -84,6 +85,9 @@ class DeviceTable:
             if field.annotation is bool:
                 if cells := self._headings.text(prefix + key):
                     columns[key] = [self._truth(row, key, cell) for row, cell in enumerate(cells)]
+            elif get_origin(field.annotation) is Literal:
+                if cells := self._headings.text(prefix + key):
+                    columns[key] = [cell or None for cell in cells]
             elif field.annotation in (float, float | None):
                 values = self._headings.numbers(prefix + key, key if key in _RATINGS else "")
                 if values is not None:
@@ -102,8 +106,10 @@ class DeviceTable:
     def _kinds(self, row: int) -> list[str]:
         if cells := self._text["kind"]:
             if (kind := _KINDS.get(column_key(cells[row]))) is None:
-                choices = " or ".join(SECTIONS)
-                raise self._table.error(row, "kind", f"must be {choices}, not {cells[row]!r}")
+                choices = ", ".join(SECTIONS)
+                raise self._table.error(
+                    row, "kind", f"must be one of {choices}, not {cells[row]!r}"
+                )
             return [kind]
         if self._by_customer:
             return [
@@ -112,11 +118,11 @@ class DeviceTable:
                 if any(columns[key][row] for key in _RATINGS if key in columns)
                 or (kind in self._templates and not columns.keys() & _RATINGS)
             ]
-        if "kwh" in self._shared:
+        if "kwh" in self._shared and "ev" not in self._templates:
             return ["battery" if self._shared["kwh"][row] else "pv"]
         if (len(self._templates) > 1 and self._shared.keys() & _RATINGS) or not self._templates:
             raise InputError(
-                f"{self._table.path}: does not say which devices are PVs and which batteries. Add a"
+                f"{self._table.path}: does not say what kind each device is. Add a"
                 " column 'kind', or put pv = {} beside the file's name if all are PVs."
             )
         return list(self._templates)

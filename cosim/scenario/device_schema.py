@@ -1,13 +1,17 @@
 """The tables that describe devices. Their keys are the fields of the classes in `cosim.devices`."""
 
 import math
+from collections.abc import Mapping
 from datetime import datetime
+from functools import cache
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo, model_validator
 
-from cosim.scenario.section import Moment, Name, Section
+from cosim.scenario.section import InputFile, Moment, Name, Section, Zone
+from cosim.scenario.table_schema import TableFile
 
 DEVICE_TABLES = ("battery", "pv", "ev")
 
@@ -68,10 +72,32 @@ class SessionSection(Section):
         return self
 
 
+class SessionFile(TableFile):
+    file: InputFile = Field(description="a table with the columns arrive, depart and kwh")
+    timezone: Zone | None = Field(None, description="of times without an offset")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="for 01/02/2026")
+
+
+def checked_sessions(value: Any, info: ValidationInfo) -> tuple[SessionSection, ...] | SessionFile:
+    """Sessions as they are written: a list, one session, a file's name or a table with `file`."""
+    if isinstance(value, str | Path):
+        value = {"file": value}
+    if isinstance(value, Mapping) and "file" in value:
+        return SessionFile.model_validate(value, context=info.context)
+    return _session_list().validate_python([value] if isinstance(value, Mapping) else value)
+
+
+@cache
+def _session_list() -> TypeAdapter[tuple[SessionSection, ...]]:
+    return TypeAdapter(tuple[SessionSection, ...])
+
+
 class EVSection(InverterSection):
     min_power_factor: Share = Field(1.0, description="below 1, it also gives reactive power")
     balanced: bool = Field(True, description="all terminals take the same set-point")
-    sessions: tuple[SessionSection, ...] = Field(description="arrive, depart and kwh of each")
+    sessions: Annotated[
+        tuple[SessionSection, ...] | SessionFile, BeforeValidator(checked_sessions)
+    ] = Field(description="arrive, depart and kwh of each, or a file of them")
     known: Literal["in_advance", "on_arrival"] = "in_advance"
     firm: bool = Field(False, description="serve the sessions even where that breaks a limit")
     bidirectional: bool = Field(False, description="it may also discharge into the grid")
@@ -80,7 +106,8 @@ class EVSection(InverterSection):
 
     @model_validator(mode="after")
     def _one_session_at_a_time(self) -> Self:
-        ordered = sorted(self.sessions, key=lambda each: each.arrive.replace(tzinfo=None))
+        listed = self.sessions if isinstance(self.sessions, tuple) else ()
+        ordered = sorted(listed, key=lambda each: each.arrive.replace(tzinfo=None))
         for first, second in pairwise(ordered):
             if _is_before(second.arrive, first.depart):
                 raise ValueError(

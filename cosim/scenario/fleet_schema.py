@@ -1,16 +1,17 @@
 """Many devices at once: a table of them, or a rule that puts them at the feeder's loads."""
 
+from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from cosim.scenario.section import InputFile, Name, Section
+from cosim.scenario.device_schema import DEVICE_TABLES, SessionFile, checked_sessions
+from cosim.scenario.section import InputFile, Name
 from cosim.scenario.sizes import MAX_DEVICES
+from cosim.scenario.table_schema import TableFile
 
-KINDS = ("battery", "pv")
 
-
-class FleetSection(Section):
+class FleetSection(TableFile):
     name: Name | None = Field(None, description="for --set, and before the names that it makes")
     file: InputFile | None = Field(None, description="a table with a row for each device")
     share: float | None = Field(None, ge=0, le=1, description="of the loads, as in 0.4 for 40%")
@@ -19,6 +20,15 @@ class FleetSection(Section):
     loads: tuple[Name, ...] = Field((), description="names or patterns; by default all")
     battery: dict[str, Any] | None = Field(None, description="keys of [[battery]]")
     pv: dict[str, Any] | None = Field(None, description="keys of [[pv]]")
+    ev: dict[str, Any] | None = Field(None, description="keys of [[ev]]")
+
+    @field_validator("ev")
+    @classmethod
+    def _with_a_whole_path(cls, keys: Any, info: ValidationInfo) -> Any:
+        sessions = checked_sessions((keys or {}).get("sessions", ()), info)
+        if isinstance(sessions, SessionFile):
+            return keys | {"sessions": sessions.model_dump(exclude_none=True)}
+        return keys
 
     @model_validator(mode="after")
     def _a_table_or_a_rule(self) -> Self:
@@ -35,7 +45,12 @@ class FleetSection(Section):
                 raise ValueError(f"{kind}.{own[0]}: each device gets its own. Remove it")
         return self
 
+    def files(self) -> list[Path]:
+        sessions = (self.ev or {}).get("sessions")
+        named = [self.file, sessions.get("file") if isinstance(sessions, dict) else None]
+        return [Path(each) for each in named if each]
+
     @property
     def templates(self) -> dict[str, dict[str, Any]]:
         """For each kind of device, the keys that all of that kind share."""
-        return {kind: keys for kind in KINDS if (keys := getattr(self, kind)) is not None}
+        return {kind: keys for kind in DEVICE_TABLES if (keys := getattr(self, kind)) is not None}

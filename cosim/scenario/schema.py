@@ -16,6 +16,7 @@ from cosim.scenario.device_schema import (
     EVSection,
     InverterSection,
     PVSection,
+    SessionFile,
 )
 from cosim.scenario.feeder_schema import FeederSection, LimitsSection
 from cosim.scenario.fleet_schema import FleetSection
@@ -148,5 +149,6 @@ class Scenario(Section):
         """Every input file that the scenario names, the model first."""
         profiles = [profile.file for _, profile in (*self.profiles.each(), *self.forecast.each())]
         named = [self.feeder.path, *profiles, self.forecast.file, self.controller.class_file]
-        named += [fleet.file for fleet in self.fleet]
+        named += [path for fleet in self.fleet for path in fleet.files()]
+        named += [ev.sessions.file for ev in self.ev if isinstance(ev.sessions, SessionFile)]
         return list(dict.fromkeys(path for path in named if path))

@@ -6,5 +6,6 @@ MAX_TABLE_CELLS = 50_000_000  # in one file, and in a run's profiles once they a
 MAX_TABLE_COLUMNS = 100_000
 MAX_DEVICES = 20_000
 MAX_FLEETS = 100
+MAX_SESSIONS = 1_000_000  # of all EVs, from files
 MAX_STEPS = 3_000_000
 MAX_HORIZON_ROWS = 3_000

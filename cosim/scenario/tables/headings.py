@@ -11,7 +11,9 @@ from cosim.scenario.tables.table import Table
 _MULTIPLES = {"": 1, "k": 1000, "m": 1_000_000}
 _NAMED_COLUMNS = 8
 # Before a unit, these name a rating. "Annual use (kWh)" is something else.
-_RATING_WORDS = r"((rated|rating|size|capacity|power|energy|inverter|nameplate|usable|ac)_?)*"
+_RATING_WORDS = (
+    r"((rated|rating|size|capacity|power|energy|inverter|nameplate|usable|ac|delivered)_?)*"
+)
 
 
 class Headings:
