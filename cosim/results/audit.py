@@ -1,20 +1,19 @@
 """Whether a run's record of set-points holds together, whatever engine solves the feeder."""
 
 import numpy as np
-import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.case import Case
 from cosim.results.folder import Run
+from cosim.results.setpoints import VALUES, SetpointBlocks
 from cosim.signals import Measurement, Outcome, Setpoints
 
-_COLUMNS = ["p_command_kw", "q_command_kvar", "p_kw", "q_kvar", "soc"]
 _TOLERANCE_KVA = 1e-4
 _TOLERANCE_SOC = 1e-6
 
 
 class Audit:
-    """Holds setpoints.csv by row of steps.csv. `problem` is the first thing found wrong."""
+    """Follows setpoints.csv through the steps. `problem` is the first thing found wrong."""
 
     def __init__(self, run: Run, case: Case) -> None:
         self._case, self._steps = case, run.steps
@@ -27,27 +26,20 @@ class Audit:
         real = real if run.summary.get("command") == "run" else set()
         self._simulated = np.array([name.lower() not in real for name, _ in self._labels], bool)
 
-        keys = ["time", "device", "terminal"]
-        wanted = pd.DataFrame(
-            [(time, *label) for time in run.steps["time"] for label in self._labels], columns=keys
-        )
-        self._table = np.zeros((len(run.steps), 0, len(_COLUMNS)))
-        if len(wanted):
-            rows = wanted.merge(run.setpoints.drop_duplicates(keys), "left", on=keys)
-            self._table = rows[_COLUMNS].to_numpy(float).reshape(len(run.steps), -1, len(_COLUMNS))
-        if len(run.setpoints) != len(wanted):
-            self._fail(f"setpoints.csv has {len(run.setpoints):,} rows, not {len(wanted):,}")
+        self._blocks = SetpointBlocks(run, self._labels)
+        self._rows = enumerate(values for block in self._blocks for values in block)
+        self._row, self._values = -1, np.empty((0, len(VALUES)))
         if len(run.steps) != run.summary["steps"]:
             self._fail(f"steps.csv has {len(run.steps):,} rows, not {run.summary['steps']:,}")
         if not self._outside and run.steps["losses_kw"].isna().any():
             self._fail("steps.csv has a row without losses")
 
     def commanded(self, row: int, step: int) -> Setpoints:
-        return Setpoints(step, *np.nan_to_num(self._table[row, :, :2].T, posinf=0, neginf=0))
+        return Setpoints(step, *np.nan_to_num(self._at(row)[:, :2].T, posinf=0, neginf=0))
 
     def realised(self, row: int) -> dict[int, tuple[float, float]]:
         """kW and kvar per terminal, as `Plant.apply` takes them."""
-        power = np.nan_to_num(self._table[row, :, 2:4], posinf=0, neginf=0)
+        power = np.nan_to_num(self._at(row)[:, 2:4], posinf=0, neginf=0)
         return {terminal: (p, q) for terminal, (p, q) in enumerate(power.tolist())}
 
     def check(self, row: int, span: int, before: Measurement, after: Outcome) -> None:
@@ -55,7 +47,7 @@ class Audit:
         if self._outside or not self._labels:
             return
         case, fleet = self._case, self._case.fleet
-        p_command, q_command, p_kw, q_kvar, soc = self._table[row].T
+        p_command, q_command, p_kw, q_kvar, soc = self._at(row).T
         commanded = self.commanded(row, before.step)
         p_due, q_due = fleet.clip(
             commanded.p_kw,
@@ -86,6 +78,15 @@ class Audit:
                 f"{self._where(row, int(clipped.argmax()))} is clipped by {clipped.max():g} kVA,"
                 f" but steps.csv says that the most was {recorded:g}"
             )
+
+    def _at(self, row: int) -> Floats:
+        """(terminals, `VALUES`) of a row of steps.csv. Rows are asked for in order."""
+        while self._row < row:
+            self._row, self._values = next(self._rows)
+        found, wanted = self._blocks.rows, len(self._steps) * len(self._labels)
+        if row == len(self._steps) - 1 and found != wanted:
+            self.problem = f"setpoints.csv has {found:,} rows, not {wanted:,}"  # the root cause
+        return self._values
 
     def _where(self, row: int, terminal: int) -> str:
         device, name = self._labels[terminal]

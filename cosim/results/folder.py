@@ -3,7 +3,8 @@
 import io
 import json
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +14,7 @@ import pandas as pd
 
 from cosim.errors import InputError
 from cosim.results import layout
+from cosim.results.bill import bill
 from cosim.results.cells import from_text
 from cosim.results.totals import totals
 from cosim.results.words import describe
@@ -29,6 +31,11 @@ SETPOINT_COLUMNS = (
 )
 VOLTAGE_COLUMNS = ("time", "node", "predicted_pu", "realised_pu")
 _TEXT_COLUMNS = ("status", "worst_node", "note", "settings", "device", "terminal")
+_AS_WRITTEN: dict[str, Any] = {
+    "dtype": dict.fromkeys(_TEXT_COLUMNS, str),
+    "keep_default_na": False,
+    "na_values": [""],
+}
 
 
 @dataclass(frozen=True)
@@ -77,7 +84,7 @@ class Run:
         """The content of summary.json."""
         summary = layout.read_summary(self.path) or {}
         if summary.get("status") != "complete" and summary.get("steps") != len(self.steps):
-            summary |= totals(self.steps)  # the writer is still at work, or was killed
+            summary |= self._totals(summary)  # the writer is still at work, or was killed
         return summary
 
     @cached_property
@@ -100,10 +107,20 @@ class Run:
     def __str__(self) -> str:
         return "\n".join(f"{label:<11} {words}" for label, words in describe(self.summary))
 
+    def _totals(self, summary: dict[str, Any]) -> dict[str, Any]:
+        scenario = self.scenario if summary.get("demand_charges") else None
+        return totals(self.steps) | bill(self.steps, scenario)
+
     def _finished(self, table: pd.DataFrame) -> pd.DataFrame:
         # steps.csv is written after the other tables, so it says which steps are whole.
         whole = table["time"].isin(self.steps["time"])
         return table if whole.all() else table[whole].reset_index(drop=True)
+
+
+def current_summary(folder: Path) -> dict[str, Any]:
+    """summary.json, with its totals worked out afresh from the steps on disk."""
+    summary = layout.read_summary(folder) or {}
+    return summary | Run(folder)._totals(summary)
 
 
 def open_run(folder: str | Path) -> Run:
@@ -132,31 +149,47 @@ def _read_text(path: Path) -> str:
 
 
 def _read_csv(path: Path, required: Sequence[str]) -> pd.DataFrame:
-    """A table as the writer left it. One that was changed since is refused, never guessed at."""
     unfinished = (layout.read_summary(path.parent) or {}).get("status") != "complete"
-    text = "" if unfinished and not path.exists() else _read_text(path)
-    if unfinished:
-        text = text[: text.rfind("\n") + 1] or ",".join(required)  # a kill can cut the last row
+    with _as_written(path):
+        data = b"" if unfinished and not path.exists() else path.read_bytes()
+        if unfinished:  # a kill can cut the last row
+            data = data[: data.rfind(b"\n") + 1] or ",".join(required).encode()
+        return _typed(pd.read_csv(io.BytesIO(data), **_AS_WRITTEN), required)
+
+
+def read_in_chunks(
+    path: Path, required: Sequence[str], size: int, most: int | None
+) -> Iterator[pd.DataFrame]:
+    """The first `most` rows of a table, or all, `size` at a time."""
+    with _as_written(path), pd.read_csv(path, chunksize=size, nrows=most, **_AS_WRITTEN) as chunks:
+        for chunk in chunks:
+            yield _typed(chunk, required)
+
+
+def _typed(table: pd.DataFrame, required: Sequence[str]) -> pd.DataFrame:
+    table = table.dropna(how="all").reset_index(drop=True)
+    if missing := [name for name in required if name not in table]:
+        raise ValueError(f"it has no column {missing[0]!r}")
+    table["time"] = pd.to_datetime(table["time"], format="ISO8601")
+    for name in table.columns.drop("time"):
+        if name in _TEXT_COLUMNS:
+            codes, texts = table[name].fillna("").factorize()
+            table[name] = texts.map(from_text).astype(str).take(codes)
+        elif name in required:
+            table[name] = table[name].astype(float)
+    return table
+
+
+@contextmanager
+def _as_written(path: Path) -> Iterator[None]:
+    """A table that was changed since the writer left it is refused, never guessed at."""
     try:
-        table = pd.read_csv(
-            io.StringIO(text),
-            dtype=dict.fromkeys(_TEXT_COLUMNS, str),
-            keep_default_na=False,
-            na_values=[""],
-        ).dropna(how="all")
-        missing = [name for name in required if name not in table]
-        if missing:
-            raise ValueError(f"it has no column {missing[0]!r}")
-        table["time"] = pd.to_datetime(table["time"], format="ISO8601")
-        for name in table.columns.drop("time"):
-            if name in _TEXT_COLUMNS:
-                table[name] = table[name].fillna("").map(from_text).astype(str)
-            elif name in required:
-                table[name] = table[name].astype(float)
+        yield
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Run the scenario again.") from None
     except ValueError as error:
         reason = str(error).splitlines()[0].split(". You might")[0]
         raise InputError(
             f"{path}: is not as the run wrote it: {reason}. If a spreadsheet saved it, restore the"
             " original or run the scenario again."
         ) from None
-    return table.reset_index(drop=True)

@@ -47,7 +47,11 @@ class Recorder:
         self._rows = Rows(case)
         self._began = time.monotonic()
         reservation.check_folder(folder, force=force, resume=resume)
-        self.writer = RunWriter(folder, self._rows.names)
+        self.writer = RunWriter(
+            folder,
+            self._rows.names,
+            self._rows.labels,
+        )
         try:
             # Again, now that no other run can be starting here.
             reservation.check_folder(folder, force=force, resume=resume)
@@ -65,7 +69,7 @@ class Recorder:
         case, scenario = self._case, self._case.scenario
         self._warnings = [*self._earlier.get("warnings", []), *warnings]
         if self.checkpoint:
-            self.writer.resume(self.checkpoint["steps"], len(case.fleet.terminals))
+            self.writer.resume(self.checkpoint["steps"])
             return
         federation = scenario.federation
         outside = {
@@ -78,6 +82,7 @@ class Recorder:
             "engine": "outside" if "plant" in outside else scenario.plant.engine,
             "controls": scenario.feeder.controls,
             "objective": scenario.controller.weights,
+            "demand_charges": len(scenario.demand_charge),
             "planned_steps": planned_steps,
             "step_seconds": scenario.time.step.total_seconds(),
             "v_min": scenario.limits.v_min,

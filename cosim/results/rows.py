@@ -26,7 +26,7 @@ class Rows:
         skipped = {bus.lower() for bus in case.scenario.limits.skip}
         # Not the rows of `case.limits`: a switch may bring nodes to life, or cut them off.
         self._limited = np.array([n.split(".")[0] not in skipped for n in feeder.monitors.names])
-        self._labels = [(d.name, each.name) for d in fleet.devices for each in d.terminals]
+        self.labels = [(d.name, each.name) for d in fleet.devices for each in d.terminals]
         self.names = {layout.VOLTAGES: feeder.nodes}  # of each Parquet folder
         if np.any(feeder.monitors.nodes[:, 1] != GROUND):
             self.names[layout.MONITORS] = feeder.monitors.names
@@ -66,14 +66,13 @@ class Rows:
         # A controller's own figures never replace what was measured.
         return row | {k: v for k, v in decision.figures.items() if k not in row and k != "time"}
 
-    def setpoints(self, decision: Decision, outcome: Outcome) -> list[tuple[Any, ...]]:
-        """The rows of setpoints.csv."""
+    def setpoints(self, decision: Decision, outcome: Outcome) -> Floats:
+        """The numbers of setpoints.csv, with a row for each of `labels`."""
         fleet, commanded = self._case.fleet, decision.setpoints
         soc = np.r_[outcome.soc, np.full(len(fleet.pvs), np.nan)][fleet.owner]
-        table = np.column_stack(
+        return np.column_stack(
             [commanded.p_kw, commanded.q_kvar, outcome.p_kw, outcome.q_kvar, soc]
         )
-        return [(*label, *row) for label, row in zip(self._labels, table.tolist(), strict=True)]
 
     def series(self, decision: Decision, outcome: Outcome) -> dict[str, Mapping[str, Floats]]:
         """The columns of each Parquet folder."""

@@ -42,7 +42,6 @@ def totals(steps: pd.DataFrame) -> dict[str, Any]:
             f"{side}v_max_pu": number(column(f"{side}v_max_pu").max()),
             f"{side}import_kwh": total(head_kw * hours),
             f"{side}peak_kw": number(head_kw.max()),
-            f"{side}cost": total(head_kw * hours * column("price") / 1000),
         }
     for name in ("head_p_kw", "head_q_kvar", "fleet_p_kw"):
         squares = total((column(name) - column(f"target_{name}")) ** 2 * hours)

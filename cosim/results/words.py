@@ -1,10 +1,13 @@
 """A run's summary in words, for the terminal and the report."""
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from cosim.results.totals import VIOLATION_TOLERANCE_PU
+
+_NAMED_PEAKS = 3
 
 
 def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -14,6 +17,7 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines += [
             ("Losses", _losses(summary)),
             ("Cost", _against_no_control(summary, "cost", "")),
+            *_bill(summary),
             ("Peak", _peak(summary)),
             ("Tracking", _tracking(summary)),
             ("Limits", _limits(summary)),
@@ -27,6 +31,14 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("Inverters", _inverters(summary)),
         ]
     return [(label, words) for label, words in lines if words]
+
+
+def count_devices(kinds: Iterable[str]) -> str:
+    """As "1 battery, 16 PVs", from each device's kind."""
+    counts = Counter(kinds)
+    batteries = "1 battery" if counts["battery"] == 1 else f"{counts['battery']:,} batteries"
+    evs = [_plural(counts["ev"], "EV")] if counts["ev"] else []
+    return ", ".join([batteries, _plural(counts["pv"], "PV"), *evs])
 
 
 def _plural(count: int, noun: str) -> str:
@@ -67,6 +79,27 @@ def _losses(summary: Mapping[str, Any]) -> str:
         summary.get("baseline_losses_kwh") or math.inf
     )
     return f"{words}; the uncontrolled feeder breaks its limits" if broken and costs_more else words
+
+
+def _bill(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The parts of the cost, where it has more than one."""
+    demand = [item for item in summary.get("bill", ()) if item["item"] == "demand"]
+    exports = summary.get("export_credit") or summary.get("baseline_export_credit")
+    if not (demand or exports):
+        return []
+    peaks = ", ".join(
+        f"{_amount(item['peak_kw'])} kW in {item['month']} at {item['hours']}"
+        for item in demand[:_NAMED_PEAKS]
+        if item["peak_kw"] is not None
+    )
+    peaks += f" and {len(demand) - _NAMED_PEAKS} more" * (len(demand) > _NAMED_PEAKS)
+    credit = _against_no_control(summary, "export_credit", "") if exports else ""
+    charged = _against_no_control(summary, "demand_cost", "")
+    return [
+        ("  energy", _against_no_control(summary, "energy_cost", "")),
+        ("  exports", credit and f"a credit of {credit}"),
+        ("  demand", charged and f"{charged}; on {peaks}".removesuffix("; on ")),
+    ]
 
 
 def _peak(summary: Mapping[str, Any]) -> str:

@@ -4,14 +4,12 @@ Steps go to disk in batches. Each batch writes the voltages, then the set-points
 which marks them as whole, and last the checkpoint, from which a resumed run starts.
 """
 
-import csv
-import io
 import json
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -19,13 +17,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pydantic_core import to_json
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, RunError
-from cosim.results import atomic, layout, reservation
-from cosim.results.cells import as_text
-from cosim.results.folder import SETPOINT_COLUMNS, STEP_COLUMNS, Run
-from cosim.results.totals import totals
+from cosim.results import atomic, csv_files, layout, reservation
+from cosim.results.folder import SETPOINT_COLUMNS, STEP_COLUMNS, current_summary
 
 _BATCH_SECONDS = 0.5  # the most work that a kill can cost
 _PART_ROWS = 20_000
@@ -38,15 +35,21 @@ class StepRecord:
 
     time: datetime
     row: Mapping[str, Any]  # of steps.csv, after the time
-    setpoints: Sequence[Sequence[Any]]  # rows of setpoints.csv, after the time
+    setpoints: Floats  # the numbers of setpoints.csv, with a row per terminal
     series: Mapping[str, Mapping[str, Floats]]  # Parquet folder -> column -> a value per name
     state: Mapping[str, Any] | None  # what a resumed run needs to take the next step
 
 
 class RunWriter:
-    """The only writer of one run folder. `names` are the nodes of each Parquet folder."""
+    """The only writer of one run folder.
 
-    def __init__(self, folder: Path, names: Mapping[str, Sequence[str]]) -> None:
+    `names` are the nodes of each Parquet folder, and `labels` each terminal's device and name.
+    """
+
+    def __init__(
+        self, folder: Path, names: Mapping[str, Sequence[str]], labels: Sequence[tuple[str, str]]
+    ) -> None:
+        self._labels = csv_files.encode(labels).split(b"\n")[:-1]
         self.folder = folder
         self.steps = 0  # on disk
         with _writing(folder):
@@ -66,19 +69,21 @@ class RunWriter:
             atomic.write_json(self.folder / layout.SUMMARY, opening, indent=2)
             for name, text in files.items():
                 atomic.replace_file(self.folder / name, text.encode())
-            atomic.replace_file(self.folder / layout.STEPS, _csv([self._columns]))
-            atomic.replace_file(self.folder / layout.SETPOINTS, _csv([SETPOINT_COLUMNS]))
+            atomic.replace_file(self.folder / layout.STEPS, csv_files.encode([self._columns]))
+            atomic.replace_file(
+                self.folder / layout.SETPOINTS, csv_files.encode([SETPOINT_COLUMNS])
+            )
             for name in self._parts:
                 (self.folder / name).mkdir(exist_ok=True)
             self._reserve()
 
-    def resume(self, steps: int, rows_per_step: int) -> None:
+    def resume(self, steps: int) -> None:
         """Keep exactly the first `steps` steps, and go on after them."""
         with _writing(self.folder):
             for name in (layout.REPORT, layout.LOG):
                 (self.folder / name).unlink(missing_ok=True)
             self._columns = _keep_rows(self.folder / layout.STEPS, steps)
-            _keep_rows(self.folder / layout.SETPOINTS, steps * rows_per_step)
+            _keep_rows(self.folder / layout.SETPOINTS, steps * len(self._labels))
             for parts in self._parts.values():
                 parts.keep(steps)
             close_run(self.folder, "interrupted")
@@ -86,6 +91,8 @@ class RunWriter:
         self.steps = steps
 
     def add(self, record: StepRecord) -> None:
+        if self._batch:  # only the last state is written, and a state can be large
+            self._batch[-1] = replace(self._batch[-1], state=None)
         self._batch.append(record)
         self.flush_if_due()
 
@@ -98,16 +105,19 @@ class RunWriter:
         if not batch or self._torn:
             return
         self._torn = True
-        stamped = [(str(each.time), each.setpoints) for each in batch]
-        setpoints = _csv([stamp, *row] for stamp, rows in stamped for row in rows)
+        stamps = [f"{each.time},".encode() for each in batch]
+        setpoints = csv_files.encode_numbers(
+            [stamp + label for stamp in stamps for label in self._labels],
+            np.concatenate([each.setpoints for each in batch]),
+        )
         with _writing(self.folder):
             for name, parts in self._parts.items():
                 parts.extend([(each.time, each.series[name]) for each in batch])
-            _append(self.folder / layout.SETPOINTS, setpoints)
+            csv_files.append(self.folder / layout.SETPOINTS, setpoints)
             self._append_steps([{"time": each.time, **each.row} for each in batch])
             if state := batch[-1].state:
                 checkpoint = {"steps": self.steps + len(batch), **state}
-                atomic.write_json(self.folder / layout.CHECKPOINT, checkpoint)
+                atomic.replace_file(self.folder / layout.CHECKPOINT, to_json(checkpoint))
         self._torn = False
         self.steps += len(batch)
         self._written_at = time.monotonic()
@@ -130,19 +140,19 @@ class RunWriter:
     def _append_steps(self, rows: Sequence[Mapping[str, Any]]) -> None:
         path = self.folder / layout.STEPS
         columns = list(dict.fromkeys([*self._columns, *(name for row in rows for name in row)]))
-        if padding := [""] * (len(columns) - len(self._columns)):
+        if added := len(columns) - len(self._columns):
             # A method may report a figure for the first time at any step.
-            earlier = [row + padding for row in _read_rows(path)[1:]]
-            atomic.replace_file(path, _csv([columns]) + _raw_csv(earlier))
+            atomic.replace_file(path, csv_files.widened(path, columns, added))
             self._columns = columns
-        _append(path, _csv([row.get(name) for name in columns] for row in rows))
+        csv_files.append(
+            path, csv_files.encode([row.get(name) for name in columns] for row in rows)
+        )
 
 
 def close_run(folder: Path, status: str, error: str | None = None, **entries: Any) -> None:
     """Bring summary.json up to date with the steps on disk, and say how the run ended."""
     (folder / layout.RESERVE).unlink(missing_ok=True)
-    summary = (layout.read_summary(folder) or {}) | totals(Run(folder).steps)
-    summary |= {"status": status, "error": error, **entries}
+    summary = current_summary(folder) | {"status": status, "error": error, **entries}
     atomic.write_json(folder / layout.SUMMARY, summary, indent=2)
 
 
@@ -195,7 +205,7 @@ class _Parts:
 
     def _write(self, steps: Sequence[tuple[datetime, Mapping[str, Floats]]]) -> None:
         count = len(self._names)
-        times = pa.array([moment for moment, _ in steps])
+        times = pa.array([moment for moment, _ in steps], pa.timestamp("us"))
         nodes = np.tile(np.arange(count, dtype=np.int32), len(steps))
         columns = {
             "time": times.take(np.repeat(np.arange(len(steps)), count)),
@@ -227,47 +237,10 @@ def _writing(folder: Path) -> Iterator[None]:
         raise RunError(f"cannot write the run folder {folder}: {error.strerror or error}") from None
 
 
-def _cell(value: Any) -> Any:
-    if isinstance(value, float):
-        return float(value) + 0.0 if math.isfinite(value) else None  # the sum turns -0.0 into 0.0
-    return as_text(value) if isinstance(value, str) else value
-
-
-def _csv(rows: Iterable[Sequence[Any]]) -> bytes:
-    return _raw_csv(map(_cell, row) for row in rows)
-
-
-def _raw_csv(rows: Iterable[Iterable[Any]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode(errors="replace")
-
-
-def _read_rows(path: Path) -> list[list[str]]:
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        return list(csv.reader(file))
-
-
-def _append(path: Path, content: bytes) -> None:
-    """Add all of the content or, on a full disk, none of it."""
-    with path.open("ab", buffering=0) as file:
-        size = file.tell()
-        try:
-            while content:
-                content = content[file.write(content) :]
-        except OSError:
-            with suppress(OSError):
-                file.truncate(size)
-            raise
-
-
 def _keep_rows(path: Path, count: int) -> list[str]:
-    """Cut a table after `count` rows, and return its header."""
-    rows = _read_rows(path) if path.exists() else []
-    if len(rows) <= count:
+    if (header := csv_files.keep_rows(path, count)) is None:
         raise _cannot_resume(path, f"it has fewer than the {count} rows of the finished steps")
-    atomic.replace_file(path, _raw_csv(rows[: count + 1]))
-    return rows[0]
+    return header
 
 
 def _cannot_resume(path: Path, reason: str) -> InputError:

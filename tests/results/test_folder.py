@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from cosim import InputError, RunError, open_run
-from cosim.results import atomic, reservation, writer
+from cosim.results import atomic, csv_files, reservation
 from cosim.results.writer import RunWriter, StepRecord, read_checkpoint
 
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -23,7 +23,7 @@ def record(step):
     return StepRecord(
         datetime(2026, 1, 1) + timedelta(minutes=step),
         row,
-        [("b", "76.10", step, 0.0, step, 0.0, None)] * 2,
+        np.array([[step, 0, step, 0, np.nan]] * 2),
         {
             "voltages": {
                 "predicted_pu": np.full(7000, np.nan),
@@ -35,7 +35,7 @@ def record(step):
 
 
 def opened(folder):
-    return RunWriter(folder, {"voltages": NODES})
+    return RunWriter(folder, {"voltages": NODES}, [("b", "76.10"), ("=b,", "76.2")])
 
 
 def test_a_folder_of_format_1_opens_whole():
@@ -57,7 +57,7 @@ def test_a_folder_of_format_1_opens_whole():
 def test_whichever_write_fails_the_folder_reads_and_resumes_with_each_step_once(
     tmp_path, monkeypatch
 ):
-    originals = atomic.replace_file, writer._append
+    originals = atomic.replace_file, csv_files.append
     for fatal in itertools.count():
         folder, writes = tmp_path / str(fatal), itertools.count()
         first = opened(folder)
@@ -72,7 +72,7 @@ def test_whichever_write_fails_the_folder_reads_and_resumes_with_each_step_once(
 
         with monkeypatch.context() as patch:
             patch.setattr(atomic, "replace_file", lambda *a: failing(originals[0], *a))
-            patch.setattr(writer, "_append", lambda *a: failing(originals[1], *a))
+            patch.setattr(csv_files, "append", lambda *a: failing(originals[1], *a))
             try:
                 for step in range(5):
                     first.add(record(step))
@@ -92,7 +92,7 @@ def test_whichever_write_fails_the_folder_reads_and_resumes_with_each_step_once(
         assert len(broken.voltages) == 3500 * len(broken.setpoints) == 7000 * len(broken.steps)
 
         second = opened(folder)
-        second.resume(done, 2)
+        second.resume(done)
         for step in range(done, 5):
             second.add(record(step))
         second.finish("complete")

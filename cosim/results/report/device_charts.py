@@ -1,72 +1,77 @@
-"""Each battery's and PV's power and state of charge, as a chart and a table."""
+"""The devices' power and state of charge, as a chart and a table."""
 
-from dataclasses import dataclass
+from collections import Counter
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cosim.arrays import Floats
-from cosim.errors import InputError
-from cosim.results import layout
 from cosim.results.folder import Run
 from cosim.results.report import plot
-from cosim.results.report.document import Chart, Table, figure_cell
+from cosim.results.report.document import Chart, Figure, Table, figure_cell
+from cosim.results.report.histories import KIND_NAMES, Histories
 from cosim.results.report.plot import Timeline, Trace, as_label, axis, column
 
-_MOST_DEVICES = 200  # lines that a browser still draws quickly
 _MOST_VALUES = 300_000
+_MOST_ROWS = 500
 _THINNED_POINT_COST = 5  # a thinned point carries its time
 _SHADES = {
     "battery": ("#08519c", "#3182bd", "#6baed6", "#006d77", "#5e60ce"),
     "pv": ("#e69f00", "#d55e00", "#f2c14e", "#a6611a", "#f4845f"),
+    "ev": ("#009e73", "#41ab5d", "#00441b", "#74c476", "#9aa500"),
 }
-_TITLE = "Batteries and PV"
-
-
-@dataclass(frozen=True, eq=False)
-class _Histories:
-    """Arrays are (steps, devices); powers are summed over a device's terminals."""
-
-    devices: list[dict[str, Any]]
-    values: dict[str, Floats]
+_TITLE = "Devices"
 
 
 def device_parts(run: Run) -> tuple[Chart, list[Table]]:
-    if not run.network["devices"] or run.setpoints.empty:
-        return Chart("devices", _TITLE, "The scenario has no battery and no PV."), []
-    histories = _histories(run)
-    return _chart(run, histories), [_table(run, histories)]
-
-
-def _histories(run: Run) -> _Histories:
-    devices, setpoints = run.network["devices"], run.setpoints
-    steps = pd.Index(run.steps["time"])
-    which = pd.Index([device["name"] for device in devices]).get_indexer(setpoints["device"])
-    if not steps.is_unique or (which < 0).any():
-        raise InputError(
-            f"{run.path}: {layout.SETPOINTS} and {layout.STEPS} do not match the run's devices and"
-            " steps. Restore the originals, or run the scenario again."
-        )
-    cell = steps.get_indexer(setpoints["time"]) * len(devices) + which
-    rows = np.bincount(cell, minlength=len(steps) * len(devices))
-    values = {}
-    for name in ("p_kw", "q_kvar", "p_command_kw", "q_command_kvar", "soc"):
-        total = np.bincount(cell, column(setpoints, name), len(rows)).astype(float)
-        total = 100 * total / np.maximum(rows, 1) if name == "soc" else total
-        values[name] = np.where(rows > 0, total, np.nan).reshape(len(steps), len(devices))
-    return _Histories(devices, values)
-
-
-def _chart(run: Run, histories: _Histories) -> Chart:
-    devices, values = histories.devices, histories.values
-    shown = sorted(np.argsort([-each["kva"] for each in devices], kind="stable")[:_MOST_DEVICES])
+    if not run.network["devices"]:
+        return Chart("devices", _TITLE, "The scenario has no battery, PV or EV."), []
+    histories = Histories(run)
     starts = plot.times_of(run.steps)
     seconds = np.nan_to_num(column(run.steps, "hours")[-1] * 3600).round()
     edges = np.r_[starts, starts[-1] + np.timedelta64(int(seconds), "s")]
+    if histories.each is None:
+        return _chart_of_kinds(edges, histories), [_table(run, histories)]
+    return _chart_of_each(edges, histories.devices, histories.each), [_table(run, histories)]
 
+
+def _chart_of_kinds(edges: Any, histories: Histories) -> Chart:
+    time = Timeline(edges)
+    traces: list[Trace] = []
+    look: dict[str, Any]
+    counts = Counter(device["kind"] for device in histories.devices)
+    for kind, values in histories.by_kind.items():
+        name, colour = f"{KIND_NAMES[kind]} ({counts[kind]:,})", _SHADES[kind][0]
+        for row, key in enumerate(("p_kw", "q_kvar")):
+            held = np.r_[values[key], values[key][-1]]
+            look = {"yaxis": plot.panel(row), "legendgroup": kind, "showlegend": row == 0}
+            traces.append(time.line(held, name, colour, **look) | {"mode": "lines"})
+            traces[-1]["line"]["shape"] = "hv"
+    if charge := histories.by_kind.get("battery"):
+        time, colour = Timeline(edges[1:]), _SHADES["battery"][0]
+        look = {"yaxis": plot.panel(2), "legendgroup": "battery", "showlegend": False}
+        filled: dict[str, Any] = {"fill": "tonexty", "fillcolor": plot.SHADE}
+        traces += [
+            time.line(charge["soc_min"], "Emptiest", colour, width=0.5, **look),
+            time.line(charge["soc_max"], "Fullest", colour, width=0.5, **look, **filled),
+            time.line(charge["soc"], "All batteries", colour, **look),
+        ]
+    caption = f"The sum of each kind, over {counts.total():,} devices, positive into the grid."
+    caption += " The band runs from the emptiest battery to the fullest." * bool(charge)
+    figure = _panels(traces, bool(charge), hovermode="x unified")
+    return Chart("devices", _TITLE, caption, figure, wide=True)
+
+
+def _panels(traces: list[Trace], with_charge: bool, **look: Any) -> Figure:
+    y_axes = [axis("P (kW)"), axis("Q (kvar)")]
+    y_axes += [axis("State of charge (%)", range=[-3, 103])] * with_charge
+    panels = plot.stacked(y_axes, axis(type="date"))
+    return plot.figure(traces, height=200 * len(y_axes), **look, **panels)
+
+
+def _chart_of_each(edges: Any, devices: list[dict[str, Any]], values: dict[str, Floats]) -> Chart:
     lines: list[tuple[int, int, Floats, bool]] = []  # device, panel, values, whether commanded
-    for index in shown:
+    for index in range(len(devices)):
         for row, names in enumerate((("p_kw", "p_command_kw"), ("q_kvar", "q_command_kvar"))):
             realised, commanded = (values[name][:, index] for name in names)
             lines.append((index, row, np.r_[realised, realised[-1]], False))
@@ -83,21 +88,15 @@ def _chart(run: Run, histories: _Histories) -> Chart:
         most = min(most // _THINNED_POINT_COST, plot.MOST_POINTS)
     time = Timeline(edges, most)
     traces = [_trace(time, devices, *line) for line in lines]
-    y_axes = [axis("P (kW)"), axis("Q (kvar)")]
-    if any(row == 2 for _, row, _, _ in lines):
-        y_axes.append(axis("State of charge (%)", range=[-3, 103]))
-    figure = plot.figure(
+    figure = _panels(
         traces,
-        height=200 * len(y_axes),
+        any(row == 2 for _, row, _, _ in lines),
         legend={"itemclick": "toggleothers", "itemdoubleclick": "toggle", "tracegroupgap": 0},
         hovermode="closest",
-        **plot.stacked(y_axes, axis(type="date")),
     )
     caption = "Power is positive into the grid. Click a name to see that device alone."
     if any(commanded for *_, commanded in lines):
         caption += " Dotted lines are commands that were not realised in full."
-    if len(shown) < len(devices):
-        caption += f" These are the {len(shown)} largest of {len(devices):,} devices."
     return Chart("devices", _TITLE, caption, figure, wide=True)
 
 
@@ -125,26 +124,40 @@ def _trace(
     return trace
 
 
-def _table(run: Run, histories: _Histories) -> Table:
-    hours, values = column(run.steps, "hours"), histories.values
-    figures = [
-        hours @ np.maximum(values["p_kw"], 0),
-        hours @ np.maximum(-values["p_kw"], 0),
-        np.fmax.reduce(np.hypot(values["p_kw"], values["q_kvar"])),
-        np.fmin.reduce(values["soc"]),
-        np.fmax.reduce(values["soc"]),
-    ]
+def _table(run: Run, histories: Histories) -> Table:
+    """A row for each device or, of a large fleet, for those that fared worst."""
+    devices, totals = histories.devices, histories.totals
+
+    def from_summary(key: str) -> Floats:
+        by_name = run.summary.get(key) or {}
+        return np.array([by_name.get(device["name"]) for device in devices], float)
+
+    kva, kwh = (np.array([device.get(key) for device in devices], float) for key in ("kva", "kwh"))
+    lost, short = 100 * from_summary("curtailed_share_by_pv"), from_summary("shortfall_kwh_by_ev")
+    figures = {
+        "Rating (kVA)": kva,
+        "Capacity (kWh)": kwh,
+        "Given (kWh)": totals["given_kwh"],
+        "Taken (kWh)": totals["taken_kwh"],
+        "Peak (kVA)": totals["peak_kva"],
+        "Lowest charge (%)": totals["soc_min"],
+        "Highest charge (%)": totals["soc_max"],
+        "Curtailed (%)": lost,
+        "Shortfall (kWh)": short,
+    }
+    figures = {name: values for name, values in figures.items() if plot.known(values)}
+    worst = np.lexsort([-kva, -np.nan_to_num(lost).round(3), -np.nan_to_num(short).round(3)])
     rows = [
         [
-            device["name"],
-            "PV" if device["kind"] == "pv" else "battery",
-            ", ".join(device["terminals"]),
-            figure_cell(device["kva"]),
-            figure_cell(device.get("kwh")),
-            *(figure_cell(round(float(each[index]), 3)) for each in figures),
+            devices[index]["name"],
+            KIND_NAMES[devices[index]["kind"]],
+            ", ".join(devices[index]["terminals"]),
+            *(figure_cell(round(float(each[index]), 3)) for each in figures.values()),
         ]
-        for index, device in enumerate(histories.devices)
+        for index in sorted(worst[:_MOST_ROWS])
     ]
-    columns = ["Device", "Kind", "Terminals", "Rating (kVA)", "Capacity (kWh)", "Given (kWh)"]
-    columns += ["Taken (kWh)", "Peak (kVA)", "Lowest charge (%)", "Highest charge (%)"]
-    return Table("Devices", columns, rows, folded=True)
+    caption = (
+        f"{len(rows)} of {len(devices):,} devices: those with a shortfall, then the most curtailed,"
+        " then the largest. setpoints.csv and summary.json have all."
+    ) * (len(rows) < len(devices))
+    return Table("Each device", ["Device", "Kind", "Terminals", *figures], rows, caption, True)

@@ -18,6 +18,8 @@ from cosim.results.report.voltages import limited_voltages
 _MOST_VALUES = 1_200_000  # in both sliders together: 6.4 MB of the page
 _MOST_MOMENTS = 300
 _MOST_NAMED_BUSES = 40
+_MOST_SITES = 100  # of a kind; more would hide the voltages, so they wait for a click
+_MOST_NAMES = 5  # at one site
 _PHASES = {
     "1": ("Phase A", plot.BLUE),
     "2": ("Phase B", plot.ORANGE),
@@ -31,6 +33,7 @@ _PHASES = {
 _SITES = {
     "battery": ("Battery", "square-open", plot.INK),
     "pv": ("PV", "diamond-open", plot.GREEN),
+    "ev": ("EV", "circle-open", plot.PINK),
 }
 
 
@@ -279,6 +282,12 @@ def _sites(network: dict[str, Any], xy: Floats, dot_size: float) -> list[Trace]:
             if device["kind"] == kind:
                 here.setdefault(device["bus"], []).append(as_label(device["name"]))
         if here:
-            words = {bus: f"{name} {', '.join(devices)}" for bus, devices in here.items()}
-            traces.append(marks(name, words, symbol, colour, dot_size + 6))
+            words = {bus: f"{name} {_some(devices)}" for bus, devices in here.items()}
+            hidden = {"visible": "legendonly"} if len(here) > _MOST_SITES else {}
+            traces.append(marks(name, words, symbol, colour, dot_size + 6) | hidden)
     return traces
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + f" and {more:,} more" * (more > 0)

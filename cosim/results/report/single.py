@@ -9,9 +9,10 @@ from cosim.results.report.device_charts import device_parts
 from cosim.results.report.document import Cell, Chart, Document, Listing, Table, Tone, figure_cell
 from cosim.results.report.feeder_charts import feeder_charts
 from cosim.results.report.step_charts import StepCharts
-from cosim.results.words import describe
+from cosim.results.words import count_devices, describe
 
 _MOST_NOTES = 50
+_MOST_LINES = 2000
 # The questions that a report answers first, each from these lines of the closing summary.
 _QUESTIONS = {
     "Were limits kept?": ("Limits",),
@@ -31,10 +32,10 @@ def run_document(run: Run) -> Document:
         parts += feeder_charts(run, v_min, v_max)
         parts += [charts.envelope(v_min, v_max), charts.prediction(), devices]
         parts += [charts.losses(), charts.head_power(), charts.gap(), charts.solve_time()]
-        parts += [*charts.loading(), *_notes(run), *device_tables]
+        parts += [*charts.loading(), *_bill(summary), *_notes(run), *device_tables]
     if warnings := summary.get("warnings"):
         parts.append(Table("Warnings", ["Warning"], [[str(each)] for each in warnings]))
-    parts.append(Listing("Scenario", (run.path / layout.SCENARIO).read_text("utf-8-sig")))
+    parts.append(Listing("Scenario", _scenario_text(run)))
     if isinstance(versions := summary.get("versions"), Mapping):
         parts.append(Listing("Versions", "\n".join(f"{k} {v}" for k, v in versions.items())))
     title = str(summary.get("name") or run.path.name)
@@ -46,13 +47,21 @@ def voltage_limits(run: Run) -> tuple[float, float]:
     return float(limits["v_min"]), float(limits["v_max"])
 
 
+def _scenario_text(run: Run) -> str:
+    """The scenario file, without the middle of a long list of devices."""
+    lines = (run.path / layout.SCENARIO).read_text("utf-8-sig").split("\n")
+    if (more := len(lines) - _MOST_LINES) > 0:
+        lines[_MOST_LINES // 2 : -_MOST_LINES // 2] = [
+            f"# {more:,} more lines: see {layout.SCENARIO}"
+        ]
+    return "\n".join(lines)
+
+
 def _subtitle(run: Run) -> str:
     summary, network = run.summary, run.network
-    kinds = [device["kind"] for device in network["devices"]]
-    batteries = kinds.count("battery")
     words = [
         f"feeder {network['name']}, {len(network['buses']['name']):,} buses",
-        f"{batteries} {'battery' if batteries == 1 else 'batteries'}, {len(kinds) - batteries} PV",
+        count_devices(device["kind"] for device in network["devices"]),
         f"method {summary.get('method')}",
         f"objective {' + '.join(summary.get('objective') or ['none'])}",
         f"plant {summary.get('engine')}",
@@ -122,7 +131,8 @@ def _saving(summary: Mapping[str, Any]) -> list[str]:
 
 def _answers(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = dict(describe(summary))
-    del lines["Run"]
+    for label in ("Run", "  energy", "  exports", "  demand"):  # the bill has a table of its own
+        lines.pop(label, None)
     cause = summary.get("error") or "interrupted"
     answers = [] if cause == "interrupted" else [("Why did it stop?", str(cause))]
     for question, labels in _QUESTIONS.items():
@@ -134,6 +144,28 @@ def _answers(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         rest = "\n".join(f"{label}: {words}" for label, words in lines.items())
         answers.append(("What else?", rest.replace("Controller: steps", "Steps")))
     return answers
+
+
+def _bill(summary: Mapping[str, Any]) -> list[Table]:
+    def money(entry: Mapping[str, Any]) -> list[Cell]:
+        ours, without = entry.get("cost"), entry.get("baseline_cost")
+        saved = None if ours is None or without is None else without - ours
+        return [Cell("") if x is None else Cell(f"{x:,.2f}", x) for x in (ours, without, saved)]
+
+    rows: list[list[Cell | str]] = []
+    for item in summary.get("bill", ()):
+        name, key = ("Energy imported (kWh)", "kwh")
+        if item["item"] == "export":
+            name = "Energy exported (kWh)"
+        elif item["item"] == "demand":
+            key = "peak_kw"
+            name = f"Demand in {item['month']}, {item['hours']}, at {item['per_kw']:g} per kW (kW)"
+        rows.append([name, *map(figure_cell, (item[key], item[f"baseline_{key}"])), *money(item)])
+    if not rows:
+        return []
+    columns = ["Item", "Quantity", "With no control", "Cost", "With no control", "Saved"]
+    caption = "At the feeder's head, in the currency of the prices. A negative cost is a credit."
+    return [Table("Bill", columns, [*rows, ["Total", "", "", *money(summary)]], caption)]
 
 
 def _notes(run: Run) -> list[Table]:

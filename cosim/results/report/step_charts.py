@@ -72,7 +72,10 @@ class StepCharts:
             + self._lines((f"target_{name}", "Target", plot.ORANGE, "dash"))
             for title, name in (("P (kW)", "head_p_kw"), ("Q (kvar)", "head_q_kvar"))
         }
-        panels["Price/MWh"] = self._lines(("price", "Price", plot.GREEN, "solid"))
+        panels["Price/MWh"] = self._lines(
+            ("price", "Price", plot.GREEN, "solid"),
+            ("export_price", "Export price", plot.PINK, "solid"),
+        )
         for trace in panels["Price/MWh"]:
             trace["line"]["shape"] = "hv"
         if target := self._lines(("target_fleet_p_kw", "Target", plot.ORANGE, "dash")):
