@@ -35,7 +35,7 @@ def command(
 
 def _in_words(row: Mapping[Any, Any]) -> str:
     shape = "radial" if row["radial"] else "meshed"
-    verdict = "within" if row["agrees"] else "ABOVE"
+    verdict = "within" if row["max_voltage_error_pu"] <= row["tolerance_pu"] else "ABOVE"
     lines = {
         "Feeder": f"{row['name']}, {shape}, {row['frequency_hz']:g} Hz ({row['model']})",
         "Size": f"{row['buses']:,} buses, {row['nodes']:,} nodes",
@@ -47,5 +47,7 @@ def _in_words(row: Mapping[Any, Any]) -> str:
         "Model error": f"{row['max_voltage_error_pu']:.1e} p.u. against {row['engine']},"
         f" {verdict} the tolerance of {row['tolerance_pu']:.0e}",
     }
+    if verdict == "within" and not row["agrees"]:
+        lines["Verdict"] = "FAILED, as one of the trials has no solution"
     table = [f"{label:<14}{text}" for label, text in lines.items()]
     return "\n".join([*table, *(f"warning: {text}" for text in row["warnings"])])

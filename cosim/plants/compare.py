@@ -27,23 +27,20 @@ class Comparison:
     worst_node: str
     nominal: Flow  # the engine's solution at nominal load, with the devices off
     warnings: tuple[str, ...]  # the mismatch, if there is one, and the engine's own
+    completed: bool = True  # the engine solved every trial
 
     @property
     def agrees(self) -> bool:
-        return self.max_voltage_error_pu <= TOLERANCES_PU[self.engine]
+        return self.completed and self.max_voltage_error_pu <= TOLERANCES_PU[self.engine]
 
 
 def compare_with_engine(case: Case) -> Comparison:
-    """Solve both at nominal load, and for OpenDSS also at light load with every device running."""
+    """Solve both at nominal load, and at light load with every device running."""
     name, engine = _native_engine(case)
     nominal, off = np.ones(len(case.feeder.loads)), np.zeros(len(case.fleet.terminals), complex)
-    trials = [(nominal, off)]
-    if case.opendss:
-        light = np.array(
-            [1 if load.follows == "fixed" else _TRIAL_LOAD for load in case.feeder.loads]
-        )
-        kva = np.array([device.kva / len(device.terminals) for device in case.fleet.devices], float)
-        trials.append((light, kva[case.fleet.owner] * _TRIAL_SHARE))
+    light = np.array([1 if load.follows == "fixed" else _TRIAL_LOAD for load in case.feeder.loads])
+    kva = np.array([device.kva / len(device.terminals) for device in case.fleet.devices], float)
+    trials = [(nominal, off), (light, kva[case.fleet.owner] * _TRIAL_SHARE)]
 
     results: list[tuple[Floats, Flow, Feeder, Floats, Complexes]] = []
     with closing(engine):
@@ -51,7 +48,7 @@ def compare_with_engine(case: Case) -> Comparison:
             try:
                 flow = engine.solve(load, kva.real, kva.imag, 0)
             except RunError:
-                if results:  # a device too large for its bus is the controller's concern
+                if results:
                     break
                 raise
             if flow.load is not None:
@@ -70,7 +67,12 @@ def compare_with_engine(case: Case) -> Comparison:
             f"The controller's model differs from {name} by {error:.1e} p.u. at node {node}."
             f" The difference comes most from {suspect}."
         )
-    return Comparison(name, error, node, results[0][1], tuple(warnings))
+    if not (completed := len(results) == len(trials)):
+        warnings.append(
+            f"{name} finds no solution with the devices at a tenth of their ratings, so the model"
+            " was not compared with them on. Is one too large for its bus?"
+        )
+    return Comparison(name, error, node, results[0][1], tuple(warnings), completed)
 
 
 def _native_engine(case: Case) -> tuple[str, Engine]:

@@ -12,20 +12,12 @@ from cosim.errors import RunError
 from cosim.network.feeder import BASE_KVA, GROUND
 from cosim.network.gridlabd.buses import PortLoads, constant_power
 from cosim.network.gridlabd.demand import Metering, drawn_currents
+from cosim.network.gridlabd.islands import ISLANDS
 from cosim.network.gridlabd.read import read_model
 from cosim.network.gridlabd.session import Assignment, Session, number, numbers, written
 from cosim.plants.engine import Flow
 
 _SAME_PU = 1e-7
-# Without it, NR finds a singular matrix once a switch leaves some bus with no supply.
-_ISLANDS = """\
-object fault_check {
-  name cosim_islands;
-  check_mode ONCHANGE;
-  strictly_radial false;
-  reliability_mode true;
-}
-"""
 
 
 class GlmEngine:
@@ -76,7 +68,7 @@ class GlmEngine:
             snapshot.staged,
             snapshot.solver,
             self._timeout,
-            added=self._loads.glm() + _ISLANDS * islands,
+            added=self._loads.glm() + ISLANDS * islands,
             start=scenario.time.start.replace(tzinfo=None) + timedelta(seconds=self._started),
             period=round(scenario.time.step.total_seconds()),
         )

@@ -38,7 +38,7 @@ FORMAT = 1
 
 class PlantSection(Section):
     engine: Literal["opendss", "gridlabd", "sweep"] = "opendss"
-    solver: Literal["FBS", "NR"] | None = Field(None, description="FBS unless the feeder is meshed")
+    solver: Literal["FBS", "NR"] | None = Field(None, description="default: the model's own")
     timeout: Interval = Field(timedelta(minutes=5), description="for one call of GridLAB-D")
 
     @field_validator("solver", mode="before")

@@ -71,9 +71,8 @@ def models(folder, short):
     yield "File", "Nodes", "Solver", "`check` error, p.u."
     paths = sorted((SHARED / "feeders/gridlabd").rglob("test_*.glm"))
     for path in paths[: SHORT_MASTERS if short else None]:
-        solver = "NR" if path.stem.endswith("_NR") else None
-        row = cosim.check(path, overrides={"plant.solver": solver} if solver else None).iloc[0]
-        used = read_model(path, solver).snapshot.solver
+        row = cosim.check(path).iloc[0]
+        used = read_model(path).snapshot.solver
         yield f"`{path.name}`", f"{row['nodes']:,}", used, f"{row['max_voltage_error_pu']:.0e}"
 
 

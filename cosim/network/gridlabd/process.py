@@ -21,9 +21,14 @@ TIMEOUT_SECONDS = 300.0
 INSTALL_LINE = 'pip install "feeder-cosim[gridlabd]"'
 
 _HERE = Path(__file__).parent
-_NOISE = re.compile(r"WARNING|last \w+ message was repeated|stopped prematurely|unable to load '")
+_NOISE = re.compile(
+    r"WARNING|last \w+ message was repeated|stopped prematurely|unable to load '"
+    r"|cosim\.glm(\(\d+\): (#include failed|load failed)|$)"
+)
+_LOADER = re.compile(r"model\d+\.glm\(\d+\):")
 _MOST_LINES = 6
 _REFUSED = "GridLAB-D stopped"
+_NOT_LOADED = f"{_REFUSED}: the model does not load"
 
 
 class GridlabdError(RunError):
@@ -31,11 +36,15 @@ class GridlabdError(RunError):
 
     def __init__(self, what: str, log: Sequence[str]) -> None:
         said = list(dict.fromkeys(re.sub(r"^[A-Z]+ +\[.*?\] : ", "", line) for line in log))
+        self.said = list(said)
         if len(said) > _MOST_LINES:
             said[_MOST_LINES - 1 : -1] = ["..."]
         super().__init__("\n  ".join([what + (". It says:" if said else "."), *said]))
         self.refused = what.startswith(_REFUSED)  # as against hung or crashed
-        self.in_setup = any("[INIT]" in line for line in log)  # the model's fault, not the flow's
+        self.hung = " hung" in what
+        self.in_load = what == _NOT_LOADED
+        # The model's fault, not the flow's.
+        self.in_setup = self.in_load or any("[INIT]" in line for line in log)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RunError, self.args
@@ -93,6 +102,16 @@ class Worker:
             reason = "the power flow did not converge" if diverged else answer["refused"]
             raise self._fail(f"{_REFUSED}: {reason}")
         return answer["results"][-1]
+
+    def load(self, name: str) -> list[str]:
+        """Load a GLM file, and return the names in it that were used as ${NAME} and never set."""
+        self.call(["load", name])
+        self._log.seek(0)
+        lines = self._log.read().splitlines()
+        # After a faulty macro, GridLAB-D skips the rest of that file and reports success.
+        if any(_LOADER.search(line) and not _NOISE.search(line) for line in lines):
+            raise self._fail(_NOT_LOADED)
+        return list(dict.fromkeys(re.findall(r"variable '(.*)' not found", "\n".join(lines))))
 
     def errors(self) -> list[str]:
         """What GridLAB-D has printed during the last call, warnings aside."""

@@ -17,6 +17,7 @@ from cosim.network.gridlabd.grid import Grid, ordinal
 from cosim.network.gridlabd.links import IDEAL_PU, capacitor_branch, link_branch
 from cosim.network.gridlabd.process import TIMEOUT_SECONDS, require_gridlabd
 from cosim.network.gridlabd.session import PHASES, TICKER, number
+from cosim.network.gridlabd.slips import require_numbers, slips
 from cosim.network.gridlabd.snapshot import SWITCHES, Snapshot, take_snapshot
 
 _UNEXPLAINED_PU = 2e-5  # 20 VA; less is the solvers' own noise beside a switch
@@ -31,6 +32,7 @@ class Model:
         self.snapshot = snapshot
         self.grid = grid = Grid(snapshot)
         self.demand = steady = demand.Demand(grid)
+        require_numbers(grid, steady)
 
         # Whatever the links deliver beyond the loads and capacitors that were read is measured.
         metering = demand.Metering(grid, grid.layout.buses)
@@ -62,6 +64,7 @@ class Model:
         named["A constant current at a fixed angle is taken to follow its voltage, in"] = list(
             dict.fromkeys(steady.fixed_angles)
         )
+        named |= slips(grid, steady, energised)
         self.warnings = (
             *snapshot.warnings,
             *(f"{text} {listing(names)}." for text, names in named.items() if names),

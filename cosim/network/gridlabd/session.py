@@ -28,7 +28,6 @@ _SETTINGS = """\
 #set double_format=%+.17lg
 #set complex_format=%+.17lg%+.17lg%c
 #set complex_output_format=RECT
-#set iteration_limit={passes}
 #set warn=0
 #set show_progress=0
 #set suppress_repeat_messages=0
@@ -37,9 +36,8 @@ _SETTINGS = """\
 #set checkpoint_type=NONE
 module powerflow;
 module tape;
-#set powerflow::solver_method={solver}
-#set powerflow::line_limits=false
-#set powerflow::default_maximum_voltage_error={tolerance}
+#define cosim_own_solver=${{powerflow::solver_method}}
+{solver}#set powerflow::line_limits=false
 #set powerflow::NR_iteration_limit=20
 clock {{
   {start}
@@ -57,18 +55,29 @@ object cosim_ticker {{
   }};
 }}
 """
-# Despite its name, this stops the rebalancing of the tree of names, which takes quadratic time.
-_UNBALANCED_NAMES = "#set object_tree_balance=TRUE\n"
-_TOLERANCE_PU = {"FBS": 1e-10, "NR": 1e-6}  # Newton's error is far below its last correction
+# Despite its name, the first stops the rebalancing of the tree of names, which takes quadratic
+# time. The second lets names start with a digit, as converters write them.
+_PREAMBLE = "#set object_tree_balance=TRUE\n#set relax_naming_rules=1\n"
+_SOLVER = """\
+#set powerflow::solver_method={}
+#set iteration_limit={}
+#set powerflow::default_maximum_voltage_error={}
+"""
+# A pass of NR is a whole solution, and Newton's error is far below its last correction.
+_SOLVERS = {"FBS": _SOLVER.format("FBS", 1000, 1e-10), "NR": _SOLVER.format("NR", 100, 1e-6)}
+_OWN_SOLVER = f"#if cosim_own_solver==NR\n{_SOLVERS['NR']}#else\n{_SOLVERS['FBS']}#endif\n"
 
 
 class Session:
-    """Loads `staged` and the `added` GLM text. The clock stops only near multiples of `period`."""
+    """Loads `staged` and the `added` GLM text. The clock stops only near multiples of `period`.
+
+    With no `solver`, the model's own serves.
+    """
 
     def __init__(
         self,
         staged: Staged,
-        solver: str,
+        solver: str | None,
         timeout: float,
         *,
         added: str = "",
@@ -86,17 +95,19 @@ class Session:
         for name, path in staged.data.items():
             shutil.copyfile(path, worker.folder / name)
         settings = _SETTINGS.format(
-            solver=solver,
+            solver=_SOLVERS[solver] if solver else _OWN_SOLVER,
             ticker=TICKER,
-            passes=1000 if solver == "FBS" else 100,  # a pass of NR is a whole solution
-            tolerance=_TOLERANCE_PU[solver],
             start=f"starttime '{start:%Y-%m-%d %H:%M:%S}';" if start else "",
         )
         # Houses draw random numbers; every reading and run of a model must get the same ones.
         seed = "" if staged.seeded else "#set randomseed=1\n"
-        wrapper = f'{_UNBALANCED_NAMES}{seed}#include "{Staged.MASTER}"\n{settings}{added}'
+        modules = "".join(f"module {name};\n" for name in staged.modules.supplied)
+        wrapper = f'{_PREAMBLE}{seed}{modules}#include "{Staged.MASTER}"\n{settings}{added}'
         (worker.folder / "cosim.glm").write_text(wrapper, encoding="utf-8")
-        self.start: str = worker.call(["load", "cosim.glm"], ["variable", "clock"])
+        self.undefined = worker.load("cosim.glm")
+        self.start: str = worker.call(["variable", "clock"])
+        self.own_solver: str = worker.call(["variable", "cosim_own_solver"])
+        self.solver: str = worker.call(["variable", "powerflow::solver_method"])
         gaps = [f"+{b - a}s,0" for a, b in pairwise([*self._ticks, period])]
         (worker.folder / "cosim_ticks.csv").write_text("\n".join([f"{self.start},0", *gaps, ""]))
 

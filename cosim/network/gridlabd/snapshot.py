@@ -8,7 +8,9 @@ from typing import Any
 
 from cosim.arrays import Complexes
 from cosim.errors import InputError
+from cosim.network.gridlabd.islands import ISLANDS, has_island
 from cosim.network.gridlabd.process import GridlabdError
+from cosim.network.gridlabd.retired import Retired
 from cosim.network.gridlabd.session import PHASES, Session, number, numbers
 from cosim.network.gridlabd.stage import Staged, stage
 
@@ -22,6 +24,8 @@ MAX_OBJECTS = 200_000
 _DUMP = "object impedance_dump {\n  filename cosim_lines.xml;\n}\n"
 _QUIET_MINUTES = 3  # beyond the longest delay of any control
 _MOST_MINUTES = 60
+_NO_CORE_PU = 1e8  # GridLAB-D's default shunt_impedance is above this
+_MOST_LOADS = 40  # each can find one more retired property
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,35 +45,69 @@ class Snapshot:
 
 
 def take_snapshot(path: Path, solver: str | None, timeout: float) -> Snapshot:
-    """With no `solver`, FBS serves unless the feeder has loops or FBS fails on it."""
-    staged = stage(path)
-    count = sum(len(re.findall(r"\bobject\s", text)) for text in staged.texts.values())
-    if not 0 < count <= MAX_OBJECTS:
-        raise InputError(f"{path} has {count:,} objects; a model needs 1 to {MAX_OBJECTS:,}.")
-    try:
+    """With no `solver`, the model's own serves, or the other one where that fails."""
+    retired = Retired()
+    for loads_left in reversed(range(_MOST_LOADS)):
+        staged = stage(path, retired)
+        count = sum(len(re.findall(r"\bobject\s", text)) for text in staged.texts.values())
+        if not 0 < count <= MAX_OBJECTS:
+            raise InputError(f"{path} has {count:,} objects; a model needs 1 to {MAX_OBJECTS:,}.")
         try:
-            return _run(path, staged, solver or "FBS", timeout, [])
-        except _NeedsNewton as error:
-            if solver:
-                raise InputError(f'{path}: {error}. Set plant.solver = "NR".') from None
-            reason = str(error)
+            snapshot = _with_either_solver(path, staged, solver, timeout)
+            unchecked = snapshot.solver == "NR" and not snapshot.of("fault_check")
+            if unchecked and has_island(snapshot.items):
+                staged.texts[Staged.MASTER] += ISLANDS
+                return _with_either_solver(path, staged, solver, timeout)
+            return snapshot
         except GridlabdError as error:
-            if solver or not error.refused:
-                raise
-            reason = "FBS fails on this model"
-        return _run(path, staged, "NR", timeout, [f"GridLAB-D solves with NR, because {reason}."])
+            if error.in_load and loads_left and retired.learn(error):
+                continue
+            if error.in_setup:
+                raise InputError(f"{path}: {error}") from None
+            raise
+    raise AssertionError("the last load returns or raises")
+
+
+def _with_either_solver(path: Path, staged: Staged, solver: str | None, timeout: float) -> Snapshot:
+    def load(chosen: str | None) -> Session:
+        return Session(staged, chosen, timeout, added=_DUMP, period=60)
+
+    session = load(solver)
+    first, own, notes = session.solver, session.own_solver, []
+    if session.undefined:
+        listed = ", ".join(f"${{{name}}}" for name in session.undefined)
+        notes.append(f"The model never defines {listed}, which GridLAB-D reads as nothing.")
+    try:
+        overridden = own != first and staged.names_solver
+        said = f"GridLAB-D solves with {first}, and not with the model's own {own}."
+        return _run(path, staged, session, [*[said] * overridden, *notes], overridden)
+    except _NeedsNewton as error:
+        if solver:
+            raise InputError(f'{path}: {error}. Set plant.solver = "NR".') from None
+        reason, failure = str(error), None
     except GridlabdError as error:
-        if error.in_setup:
-            raise InputError(f"{path}: {error}") from None
-        raise
+        error.args = ("\n  ".join([str(error), *notes]),)
+        # NR can take its process down when it diverges; FBS does so only on a faulty model.
+        if solver or error.hung or not (error.refused or first == "NR"):
+            raise
+        reason, failure = f"{first} fails on this model", error
+    other = "NR" if first == "FBS" else "FBS"
+    said = f"GridLAB-D solves with {other}, because {reason}."
+    try:
+        return _run(path, staged, load(other), [said, *notes], True)
+    except (GridlabdError, _NeedsNewton) as error:
+        raise failure or error from None
 
 
 class _NeedsNewton(Exception):
     pass
 
 
-def _run(path: Path, staged: Staged, solver: str, timeout: float, warnings: list[str]) -> Snapshot:
-    session = Session(staged, solver, timeout, added=_DUMP, period=60)
+def _run(
+    path: Path, staged: Staged, session: Session, warnings: list[str], replaced: bool
+) -> Snapshot:
+    """`replaced` says that the session's solver is not the model's own."""
+    solver = session.solver
     try:
         ask = session.worker.call
         ends = ask(["by_class", LINKS, ["to", "status"]])
@@ -95,12 +133,26 @@ def _run(path: Path, staged: Staged, solver: str, timeout: float, warnings: list
         lines = _line_matrices((session.worker.folder / "cosim_lines.xml").read_text("utf-8"))
     finally:
         session.close()
-    if staged.left_out:
-        listed = ", ".join(f"{kind} ({count})" for kind, count in staged.left_out.items())
-        warnings.append(f"Left out, as they write files, run programs or assert: {listed}.")
+    if replaced and (core_kw := _core_losses_kw(items)):
+        warnings[0] += (
+            " FBS counts the cores of transformers that are not centre-tapped, about"
+            f" {core_kw:.3g} kW here, and NR leaves them out."
+        )
+    warnings += staged.warnings()
     return Snapshot(
         path, staged, solver, session.start, frequency, items, own, lines, tuple(warnings)
     )
+
+
+def _core_losses_kw(items: dict[str, Item]) -> float:
+    """At rated voltage, in the transformers on which the two solvers differ."""
+    total = 0.0
+    for item in items.values():
+        rule = items.get(item.get("configuration", ""), {})
+        if item["class"] == "transformer" and rule["connect_type"] in ("WYE_WYE", "SINGLE_PHASE"):
+            ohms_pu = number(rule["shunt_impedance"]).real
+            total += rule["power_rating"] / ohms_pu if 0 < ohms_pu < _NO_CORE_PU else 0
+    return total
 
 
 def _own_loads(session: Session) -> dict[str, dict[str, complex]]:

@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 
 from cosim.errors import InputError
+from cosim.network.gridlabd.modules import BILLING_PROPERTIES, Modules
+from cosim.network.gridlabd.retired import Retired
 from cosim.network.opendss.files import MAX_FILE_BYTES, locate
 from cosim.scenario.text import decode, read_bytes
 
@@ -21,11 +23,13 @@ _COMMENT = re.compile(r'("[^"\n]*")|//.*')
 _TOKEN = re.compile(r'^[ \t]*#.*|\$\{[^}\n]*\}|"[^"\n]*"|[{};]', re.MULTILINE)
 _MACRO = re.compile(r"\s*#(\w*)\s*(.*?)[\s;]*")
 _OBJECT = re.compile(r"\bobject\s+(?:\w+\.)?(\w+)(?::([\d.]+))?")
+_MODULE = re.compile(r"\s*module\s+(\w+)")
 _NODE_CLASS = re.compile(r"(triplex_)?(node|meter|load)|substation")
 _OUTPUT_CLASS = re.compile(
     r"\w*(recorder|dump|assert|collector|collector_writer|_msg)|histogram|database"
 )
 _OUTSIDE_MACROS = {"system", "exec", "start", "wget", "curl", "command", "on_exit", "option"}
+_TALKING_MACROS = {"print", "warning", "debug", "verbose"}  # their words would pass for errors
 _OUTSIDE_STATEMENTS = {"script", "link", "instance", "gui"}
 _OUTSIDE_VARIABLE = re.compile(
     r"\w*file|workdir|tmp|checkpoint\w*|sanitize\w*|profiler|\w*realtime|environment|pauseat\w*"
@@ -49,6 +53,34 @@ class Staged:
     origins: dict[str, Path] = field(default_factory=dict)  # of texts and data alike
     left_out: Counter[str] = field(default_factory=Counter)
     seeded: bool = False  # the model sets its own random seed
+    has_clock: bool = False
+    names_solver: bool = False
+    modules: Modules = field(default_factory=Modules)
+    unavailable: Counter[str] = field(default_factory=Counter)  # objects of a module it lacks
+    retired: Counter[str] = field(default_factory=Counter)  # properties and variables left out
+    renamed: Counter[str] = field(default_factory=Counter)
+
+    def warnings(self) -> list[str]:
+        """All in which the copy differs from the model."""
+
+        def counted(found: Counter[str]) -> list[str]:
+            return [f"{name} ({count})" for name, count in found.items()]
+
+        supplied = [f"module {name}" for name in self.modules.supplied]
+        supplied += [] if self.has_clock else ["a clock in UTC"]
+        notes = {
+            "Left out, as they write files, run programs or assert": counted(self.left_out),
+            "Supplied, with GridLAB-D's defaults, as the model lacks them": supplied,
+            "Left out, as the installed GridLAB-D lacks these modules": self.modules.lacking,
+            "Left out with their module, so that nothing responds to a market": counted(
+                self.unavailable
+            ),
+            "Left out, as the installed GridLAB-D has no such property or variable": counted(
+                self.retired
+            ),
+            "Retired properties were read as their successors": counted(self.renamed),
+        }
+        return [f"{text}: {', '.join(names)}." for text, names in notes.items() if names]
 
 
 @dataclass
@@ -60,22 +92,23 @@ class _Block:
     name: str | None = None
     parent: str | None = None
     driven: bool = False
+    written: set[str] = field(default_factory=set)  # its properties so far
 
 
-def stage(path: Path) -> Staged:
+def stage(path: Path, retired: Retired | None = None) -> Staged:
     if not path.is_file():
         raise InputError(f"{path} is not a file. Name the model's main .glm file.")
-    stager = _Stager(path.parent, set())
+    stager = _Stager(path.parent, set(), retired or Retired())
     stager.add(path)
     if stager.dropped_names & stager.parents:  # such as a player that feeds an assert
-        stager = _Stager(path.parent, stager.dropped_names)
+        stager = _Stager(path.parent, stager.dropped_names, stager.retired)
         stager.add(path)
     return stager.staged
 
 
 class _Stager:
-    def __init__(self, folder: Path, dropped_names: set[str]) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, dropped_names: set[str], retired: Retired) -> None:
+        self.folder, self.retired = folder, retired
         self.staged = Staged()
         self.dropped_names = dropped_names
         self.parents: set[str] = set()
@@ -156,21 +189,40 @@ class _Stager:
         dropped = bool(_OUTPUT_CLASS.fullmatch(word) if kind else word in _OUTSIDE_STATEMENTS)
         if dropped and not any(block.dropped for block in blocks):
             self.staged.left_out[word] += 1
+        staged, counts = self.staged, False not in self.branches
+        staged.has_clock |= word == "clock" and counts
+        if word == "module":
+            dropped = not self._keeps_module(header)
+        elif kind and staged.modules.lacks(kind):
+            dropped = True
+            staged.unavailable += Counter([kind] * counts)
+        elif counts and (kind or word == "class") and not dropped:
+            staged.modules.use(kind or header.split()[-1])
         spare_name = None
         if found and _NODE_CLASS.fullmatch(word) and "." not in (found[2] or ""):
             self.nodes += 1
             spare_name = f"{word}_{found[2] or f'no{self.nodes}'}"
         return _Block(start, kind, dropped, spare_name)
 
+    def _keeps_module(self, written: str) -> bool:
+        found = _MODULE.match(self._expand(written))
+        return not found or False in self.branches or self.staged.modules.name(found[1])
+
     def _statement(self, written: str, block: _Block | None) -> str | None:
         """What replaces this statement and its semicolon, or None to keep it."""
         name, value = [*written.split(None, 1), "", ""][:2]
         value = _unquote(self._expand(value))
         if block is None:
+            if name == "module":
+                return None if self._keeps_module(written) else _blank(written)
             if name not in _OUTSIDE_STATEMENTS:
                 return None
             self.staged.left_out[name] += 1
             return _blank(written)
+        block.written.add(name)
+        self.staged.names_solver |= name == "solver_method"
+        if block.kind and (mended := self._mended(block, name, value)) is not None:
+            return _blank(written) + mended
         if name == "name":
             block.name = value
         elif name == "parent":
@@ -181,6 +233,18 @@ class _Stager:
         elif block.kind and _LOAD_PROPERTY.fullmatch(name) and "(" not in value[:1]:
             block.driven |= bool(_REFERENCE.search(value))
         return None
+
+    def _mended(self, block: _Block, name: str, value: str) -> str | None:
+        """What stands for a property that this GridLAB-D cannot take, or None if it can."""
+        assert block.kind
+        new = self.retired.successor(block.kind, name, value)
+        if new and new[0] not in block.written:
+            self.staged.renamed[f"{block.kind}.{name} as {new[0]}"] += 1
+            return f" {new[0]} {new[1]};"
+        if new or (block.kind, name) in self.retired.properties:
+            self.staged.retired[f"{block.kind}.{name}"] += 1
+            return ""
+        return "" if name in BILLING_PROPERTIES and self.staged.modules.lacking else None
 
     def _macro(self, line: str, place: Callable[[], str]) -> str:
         found = _MACRO.fullmatch(line)
@@ -195,10 +259,16 @@ class _Stager:
         elif word in _OUTSIDE_MACROS:
             self.staged.left_out[f"#{word}"] += 1
             return ""
+        elif word in _TALKING_MACROS:
+            return ""
         elif word in ("define", "set", "setenv"):
             name, _, value = (part.strip() for part in rest.partition("="))
             if word == "set" and _OUTSIDE_VARIABLE.fullmatch(name):
                 return ""
+            if word == "set" and name in self.retired.variables:
+                self.staged.retired[name] += 1
+                return ""
+            self.staged.names_solver |= name == "powerflow::solver_method"
             if False not in self.branches:
                 self.variables[name] = _unquote(self._expand(value))
                 self.staged.seeded |= name == "randomseed"

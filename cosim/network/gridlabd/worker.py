@@ -7,6 +7,7 @@ run by its path and imports nothing of this package, so that it starts quickly.
 import json
 import os
 import sys
+from pathlib import Path
 from typing import Any
 
 # A checkpoint gives some hundred properties per object, most of them of no use to a power flow.
@@ -32,6 +33,13 @@ class Simulation:
 
     def load(self, name: str) -> None:
         self._check(self._core.load_glm([name]), "the model does not load")
+
+    def properties(self, module: str, kind: str) -> list[str]:
+        """A class's own properties. The load is made to fail, before anything is initialised."""
+        text = f"module {module};\nobject {kind} {{ name probe; no_such_thing 1; }}\n"
+        Path("probe.glm").write_text(text, encoding="utf-8")
+        self._core.load_glm(["probe.glm"])
+        return [name for name in self._core.get_object_properties("probe") if name[0] != "_"]
 
     def variable(self, name: str) -> str:
         return self._core.get_global(name)
