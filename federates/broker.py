@@ -10,11 +10,14 @@ import socket
 import sys
 import time
 from contextlib import suppress
+from typing import Any
 
 import helics
 
 from cosim.errors import InputError, RunError
 from cosim.federation import protocol
+from cosim.scenario.federation import STANDARD_PORT
+from federates.observers import Observers
 from federates.process import Process
 
 # Below the ports that operating systems hand out, and clear of HELICS's own. Blocks are
@@ -27,8 +30,18 @@ class Broker:
         self._process = process
         self._handle: helics.HelicsBroker | None = None
 
-    def serve(self, federates: int, interface: str, port: int | None, key: str | None) -> None:
-        """Listen, on `port` or any free one, until every federate has left."""
+    def serve(
+        self,
+        federates: int,
+        interface: str,
+        port: int | None,
+        key: str | None,
+        observers: dict[str, Any] | None = None,
+    ) -> None:
+        """Listen, on `port` or any free one, until every federate has left.
+
+        `observers` holds the arguments of `Observers`, for giving up one that has hung.
+        """
         ports = [port] if port else secrets.SystemRandom().sample(_BLOCKS, 30)
         for first in ports:
             # The broker binds two ports, and gives each federate's core one more.
@@ -41,8 +54,10 @@ class Broker:
                 f" {2 + federates} ports in a row. Stop what uses it, or change federation.port."
             )
         self._process.tell("listening", port=first)
+        watched = Observers(self._handle, self._process, **observers) if observers else None
         while not helics.helicsBrokerWaitForDisconnect(self._handle, 100):
-            pass
+            if watched:
+                watched.check()
 
     def abort(self, cause: str) -> None:
         """Tell the federates that are still there, those of other people included."""
@@ -87,7 +102,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m federates.broker", description=__doc__)
     parser.add_argument("--federates", type=int, default=2, help="how many to wait for")
     parser.add_argument("--interface", default="127.0.0.1", help="the address to listen on")
-    parser.add_argument("--port", type=int, default=protocol.STANDARD_PORT)
+    parser.add_argument("--port", type=int, default=STANDARD_PORT)
     parser.add_argument("--key", help="admit only federates that give this key")
     parser.add_argument("--supervised", action="store_true", help=argparse.SUPPRESS)
     options = vars(parser.parse_args())

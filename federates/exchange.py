@@ -13,61 +13,79 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
-import numpy as np
-
 from cosim.case import Case
 from cosim.errors import RunError
 from cosim.federation import protocol
 from cosim.federation.messages import Messages
-from cosim.signals import Decision, Measurement, Outcome, Setpoints
+from cosim.signals import Decision, Measurement, Outcome
+from federates.answers import Answers
 from federates.link import Link
+from federates.subscriptions import Subscriptions
+
+Arrival = tuple[Decision, int, float, float]  # as `Inbox.receive` takes them
 
 
 class Exchange:
-    def __init__(self, case: Case, link: Link, memory: Any) -> None:
-        self.memory = memory  # the controller's own state, as it last sent it
-        self._fleet, self._link, self._messages = case.fleet, link, Messages(case)
-        self._step_seconds = case.scenario.time.step.total_seconds()
-        self._outside = case.scenario.federation.controller == "outside"
-        self._newest = -1
-        self._answers: queue.SimpleQueue[tuple[Decision, int, float]] = queue.SimpleQueue()
-        self._open: deque[tuple[Future[None], int]] = deque()  # steps that await their turn
-        self._heard_at = time.monotonic()
-        self._scalar_keys = [
-            (row, index, protocol.device_key("controller", device.name, quantity))
-            for row, quantity in enumerate(protocol.DEVICE_SCALARS)
-            for index, device in enumerate(case.fleet.devices)
-        ]
-        self._scalars = np.full((2, len(case.fleet.devices)), np.nan)
+    """Made once all have joined."""
 
-    def check_controller(self) -> None:
-        """Once all have joined: HELICS itself says nothing of a misspelt key."""
-        self._scalar_keys = [
-            each for each in self._scalar_keys if self._outside and self._link.is_published(each[2])
-        ]
-        keys = [protocol.SETPOINTS, *(key for _, _, key in self._scalar_keys)]
-        self._command_keys = [key for key in keys if self._link.is_published(key)]
-        if not self._command_keys:
-            raise RunError(
-                f"no federate publishes {protocol.SETPOINTS}, nor any device's"
-                f" {protocol.device_key('controller', 'NAME', 'p_kw')} or q_kvar, as a global key"
-            )
+    def __init__(self, case: Case, link: Link, memory: Any) -> None:
+        scenario, federation = case.scenario, case.scenario.federation
+        self._link, self._messages = link, Messages(case)
+        self._step_seconds, self._last_step = scenario.time.step.total_seconds(), scenario.steps - 1
+        self._by_endpoint = federation.transport == "endpoints"
+        self._reader = Answers(case, link, memory)
+        self.subscriptions = Subscriptions(case, link)
+        self._newest = -1
+        self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()
+        self._open: deque[tuple[Future[None], str]] = deque()  # jobs, and what their silence means
+        self._heard_at = time.monotonic()
+
+        period, offset = 0.0, 0.0
+        if federation.controller == "outside":
+            controller = self._reader.controller
+            period, offset = link.call(lambda: link.roster.period(controller), "no reply came")
+        # A controller with a period is granted the step's start, so the state must be there by
+        # then. If it can answer later in the step, as a delayed message can, it is waited for.
+        self._period, self.sends_ahead = period, period > 0
+        deadline = scenario.realtime.deadline_seconds(scenario.time.step)
+        may_be_late = self._by_endpoint or 0 < period <= deadline or offset >= protocol.APPLY_AT
+        latest = self._step_seconds + 2 * protocol.AHEAD_AT
+        self._last_call = min(deadline + protocol.APPLY_AT, latest) if may_be_late else None
+
+    @property
+    def memory(self) -> Any:
+        return self._reader.memory
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self._reader.warnings, *self.subscriptions.warnings]
 
     def offer(self, step: int, state: Measurement | None, began: float) -> "Future[None]":
         """Start a step's exchange. The future is done when the state has left."""
-        self._newest = step
+        link, self._newest = self._link, step
         if not self._open:
             self._heard_at = time.monotonic()
-        sent = self._link.submit(lambda: self._send_state(step, state))
-        self._open.append((self._link.submit(lambda: self._collect(step, began)), step))
-        if not self._link.has_audience:
+        sent = link.submit(lambda: self._send_state(step, state))
+        if self.subscriptions:
+            self._open.append(
+                (sent, f"a federate that we subscribe to has hung before step {step}")
+            )
+        silence = f"the controller has hung: no answer to step {step}"
+        self._open.append((link.submit(lambda: self._collect(step, began)), silence))
+        if not link.has_audience:
             # No result is published, so the next grant can be fetched while the plant solves.
-            self._link.submit(lambda: self._link.advance((step + 1) * self._step_seconds))
+            link.submit(lambda: link.advance((step + 1) * self._step_seconds))
         return sent
 
     def report(self, outcome: Outcome) -> None:
         if self._link.has_audience:
             self._link.submit(lambda: self._send_result(outcome))
+
+    def close(self) -> None:
+        """After the last step. A paced plant does not wait for a late controller."""
+        if self.subscriptions:
+            closed = self._link.submit(lambda: self.subscriptions.close(self._last_step))
+            self._link.done_by(closed, time.monotonic() + 2)
 
     def wait(
         self, future: "Future[None] | None", until: float, meanwhile: Callable[[], None]
@@ -85,64 +103,65 @@ class Exchange:
         if self._open:
             self.wait(self._open[-1][0], until, meanwhile)
 
-    def answers(self) -> Iterator[tuple[Decision, int, float]]:
-        """Those that have come since the last call, with the step and the wall time into it."""
-        for _ in range(self._answers.qsize()):
-            yield self._answers.get()
+    def answers(self) -> Iterator[Arrival]:
+        """Those that have come since the last call."""
+        for _ in range(self._arrivals.qsize()):
+            yield self._arrivals.get()
 
     def _check_for_hang(self) -> None:
         while self._open and self._open[0][0].done():
             self._open.popleft()
         if self._open and time.monotonic() - self._heard_at > self._link.timeout.total_seconds():
-            raise self._link.hung(f"the controller has hung: no answer to step {self._open[0][1]}")
+            raise self._link.hung(self._open[0][1])
 
     def _send_state(self, step: int, state: Measurement | None) -> None:
-        self._link.advance(step * self._step_seconds)
-        self._sent = state is not None and step == self._newest
-        if state and self._sent:
-            self._link.publish(protocol.STATE, self._messages.encode_state(state))
+        link, start = self._link, step * self._step_seconds
+        self._sent = False
+        if self.sends_ahead:
+            link.advance(start + protocol.AHEAD_AT)
+            self._publish_state(state)
+        link.advance(start)
+        if self.subscriptions:
+            link.advance(start + protocol.SUBSCRIBE_AT)
+            self.subscriptions.read(step)
+            self.subscriptions.require(step)
+        if self.subscriptions or not self.sends_ahead:
+            self._publish_state(state)
+
+    def _publish_state(self, state: Measurement | None) -> None:
+        if state is None or state.step != self._newest:
+            return
+        self._sent, keys = True, self._messages.keys
+        text = self._messages.encode_state(self.subscriptions.measured(state))
+        self._link.interfaces.publish(keys.state, text)
+        if self._by_endpoint:
+            self._link.interfaces.send(text, keys.endpoint("controller"))
 
     def _collect(self, step: int, began: float) -> None:
-        link = self._link
-        link.advance(step * self._step_seconds + protocol.APPLY_AT)
+        link, start = self._link, step * self._step_seconds
+        link.advance(start + protocol.APPLY_AT)
+        answers = self._reader.read(step)
+        if self._last_call and all(decision.setpoints.step < step for decision, _ in answers):
+            link.advance(start + self._last_call)
+            answers += self._reader.read(step)
         self._heard_at = now = time.monotonic()
-        decision = self._read_message(step) or self._read_scalars(step)
-        if decision:
-            self._answers.put((decision, step, now - began))
-        elif self._sent and link.has_left(self._command_keys[0]):
+        answers = answers or [(decision, None) for decision in self._reader.standing(step)]
+        for decision, transit in answers:
+            sent_in = step if transit is None else decision.setpoints.step
+            self._arrivals.put((decision, sent_in, now - began, transit or 0.0))
+        # Near the end, a controller may leave with its answer under way, or its last turn taken.
+        left_seconds = (self._last_step + 1 - step) * self._step_seconds
+        excused = left_seconds < self._period or (self._by_endpoint and step == self._last_step)
+        unanswered = self._sent and not answers and not excused
+        if unanswered and link.roster.has_left(self._reader.controller):
             raise RunError(f"the controller left the federation before it answered step {step}")
 
-    def _read_message(self, step: int) -> Decision | None:
-        text = self._link.new_text(protocol.SETPOINTS)
-        if text is None:
-            return None
-        decision, self.memory = self._messages.decode_setpoints(text)
-        if decision.setpoints.step > step:
-            raise RunError(
-                f"bad message on {protocol.SETPOINTS}: step is {decision.setpoints.step} during"
-                f" step {step}. Answer with the step of {protocol.STATE}"
-            )
-        return decision
-
-    def _read_scalars(self, step: int) -> Decision | None:
-        """Each device's latest plain numbers. As HELICS values do, they stand until changed."""
-        for row, index, key in self._scalar_keys:
-            if (value := self._link.new_number(key)) is None:
-                continue
-            if not math.isfinite(value) or value <= -1e48:  # HELICS's mark for "not a number"
-                raise RunError(f"bad message on {key}: it is NaN, or not a finite number")
-            self._scalars[row, index] = value
-        if np.isnan(self._scalars).all():
-            return None
-        fleet = self._fleet
-        p_kw, q_kvar = (self._scalars / fleet.membership.sum(axis=0))[:, fleet.owner]
-        return Decision(Setpoints(step, p_kw, q_kvar), "outside")
-
     def _send_result(self, outcome: Outcome) -> None:
-        link = self._link
-        link.publish(protocol.RESULT, self._messages.encode_result(outcome))
-        link.publish(protocol.VOLTAGES, outcome.node_pu.tolist())
+        keys, publish = self._messages.keys, self._link.interfaces.publish
+        publish(keys.result, self._messages.encode_result(outcome))
+        publish(keys.voltages, outcome.node_pu.tolist())
+        publish(keys.head_power, 1e3 * complex(outcome.head_p_kw, outcome.head_q_kvar))
         for quantity in protocol.PLANT_SCALARS:
-            link.publish(f"plant/{quantity}", getattr(outcome, quantity))
+            publish(keys.named(f"plant/{quantity}"), getattr(outcome, quantity))
         for key, value in self._messages.device_scalars(outcome).items():
-            link.publish(key, value)
+            publish(key, value)

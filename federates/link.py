@@ -10,7 +10,7 @@ import re
 import socket
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from datetime import timedelta
@@ -18,13 +18,14 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import helics
-from helics.capi import ffi, lib
 
 from cosim.errors import RunError
 from cosim.federation import protocol
-from cosim.scenario.operation import Federation
+from cosim.scenario.federation import STANDARD_PORT, Federation
 from cosim.scenario.section import format_duration
+from federates.interfaces import Interfaces
 from federates.process import PeerError, Process
+from federates.roster import Roster
 
 T = TypeVar("T")
 
@@ -40,37 +41,44 @@ class Link:
         self._connected = threading.Event()
         self._executing = False
         self._core_owners: dict[int, str] = {}
-        self._members: dict[int, str] = {}
-        self._publishers: dict[str, str] = {}
-        self._time = 0.0
+        self._entered = self._leaving = False
+        self.time = 0.0  # HELICS's, as last granted
 
     # For the main thread.
 
-    def join(self, config: Mapping[str, Any], federation: Federation) -> None:
-        """Start to connect. `start` waits for the outcome."""
+    def join(
+        self, config: Mapping[str, Any], federation: Federation, optional_keys: Sequence[str] = ()
+    ) -> None:
+        """Start to connect. Those of `optional_keys` that someone publishes are subscribed to."""
         self._federation, self._address = federation, config.get("broker_address", "")
         self._join_began = time.monotonic()
         self._process.tell("joining")
         threading.Thread(target=self._work, daemon=True).start()
-        self._joined = self.submit(lambda: self._join(dict(config)))
+        self._joined = self.submit(lambda: self._join(dict(config), optional_keys))
 
-    def start(self, layout: str | None, peer: str) -> None:
-        """Wait until everyone has joined and is set up. The layout is there from time 0."""
-        limit = self._federation.join_timeout
+    def await_members(self, peer: str) -> None:
+        """Wait until everyone has joined. There is then a `roster`."""
+        limit, self._peer = self._federation.join_timeout, peer
         if not self.done_by(self._joined, self._join_began + limit.total_seconds()):
             within = f"within {format_duration(limit)} (federation.join_timeout)"
             if not self._connected.is_set():
                 raise RunError(f"no broker answered at {self._address} {within}")
-            raise RunError(f"{self._absentees(peer)} did not join {within}")
+            raise RunError(f"{self._absentees()} did not join {within}")
+
+    def start(self, layout: str | None, ahead: bool = False) -> None:
+        """Wait until everyone is set up. The layout is there from time 0.
+
+        With `ahead`, more is to be published before time 0, so the first `advance` does the wait.
+        """
 
         def enter() -> None:
             if layout is not None:
-                self.publish(protocol.LAYOUT, layout)
-            helics.helicsFederateEnterExecutingMode(self._federate)
-            self._executing = True
+                self.interfaces.publish(protocol.Keys(self._federation.prefix).layout, layout)
+            if not ahead:
+                self._enter()
 
-        silence = f"{self._others(peer)} did not finish setting up"
-        self.call(enter, silence, patience=limit.total_seconds())
+        silence = f"{self._others()} did not finish setting up"
+        self.call(enter, silence, patience=self._federation.join_timeout.total_seconds())
 
     def submit(self, job: Callable[[], T]) -> "Future[T]":
         future: Future[T] = Future()
@@ -114,13 +122,16 @@ class Link:
             helics.helicsFederateDisconnect(self._federate)
             helics.helicsCoreWaitForDisconnect(self._core, 1000)
 
+        self._leaving = True
         with suppress(RunError):
-            patience = 2 if self._process.supervised else self.timeout.total_seconds()
+            # To someone else's broker, an exit that comes too soon is a fault of the federation.
+            is_ours = self._process.supervised and not self._federation.broker
+            patience = 2 if is_ours else self.timeout.total_seconds()
             self.done_by(self.submit(disconnect), time.monotonic() + patience)
 
     def abort(self, cause: str) -> None:
         """End the whole federation. A plain exit would look to the others like a clean finish."""
-        if self._connected.wait(0.5 if hasattr(self, "_joined") else 0):
+        if not self._leaving and self._connected.wait(0.5 if hasattr(self, "_joined") else 0):
             self._executing = False
             # It blocks when the broker is gone.
             sender = threading.Thread(target=self._send_error, args=[cause], daemon=True)
@@ -130,51 +141,30 @@ class Link:
     # For jobs.
 
     def advance(self, seconds: float) -> None:
-        if seconds <= self._time:
+        if seconds >= 0:
+            self._enter()
+        if seconds <= self.time:
             return
-        self._time = helics.helicsFederateRequestTime(self._federate, seconds)
-        if abs(self._time - seconds) > protocol.ANSWER_AT / 10:
+        self.time = helics.helicsFederateRequestTime(self._federate, seconds)
+        if abs(self.time - seconds) > protocol.ANSWER_AT / 10:
             raise PeerError(f"the federation was ended from outside, before time {seconds:g} s")
 
-    def publish(self, key: str, value: str | float | list[float]) -> None:
-        publication = self._publications[key]
-        if isinstance(value, str):
-            helics.helicsPublicationPublishString(publication, value)
-        elif isinstance(value, list):
-            helics.helicsPublicationPublishVector(publication, value)
-        else:
-            helics.helicsPublicationPublishDouble(publication, value)
-
-    def new_text(self, key: str) -> str | None:
-        """The value of a key, if one has come since it was last read."""
-        source = self._inputs[key]
-        if not helics.helicsInputIsUpdated(source):
-            return None
-        # helics.helicsInputGetString parses, and keeps, a C type for each new length: 2 ms a call.
-        size = helics.helicsInputGetStringSize(source) + 1
-        text, length = ffi.new("char[]", size), ffi.new("int *")
-        lib.helicsInputGetString(source.handle, text, size, length, ffi.NULL)
-        try:
-            return ffi.string(text).decode()
-        except UnicodeError:
-            raise RunError(f"bad message on {key}: it is not UTF-8 text") from None
-
-    def new_number(self, key: str) -> float | None:
-        if not helics.helicsInputIsUpdated(self._inputs[key]):
-            return None
-        return helics.helicsInputGetDouble(self._inputs[key])
+    def await_news(self, until: float) -> None:
+        """Advance to this time, or to an earlier one at which something arrives."""
+        self._enter()
+        self.time = helics.helicsFederateRequestTime(self._federate, until)
+        if self.time > until + protocol.ANSWER_AT / 10:
+            raise PeerError(f"the federation was ended from outside, before time {until:g} s")
 
     @property
     def has_audience(self) -> bool:
         """Whether anyone but our own two federates is there to read the plain-number keys."""
-        return self._federation.has_guests or len(self._members) != 2
+        return self._federation.has_guests or len(self.roster.names) != 2
 
-    def is_published(self, key: str) -> bool:
-        return key in self._publishers
-
-    def has_left(self, key: str) -> bool:
-        """Whether the federate that publishes a key has disconnected."""
-        return self._query(self._publishers[key], "state") in ("disconnected", "error")
+    def _enter(self) -> None:
+        if not self._entered:
+            helics.helicsFederateEnterExecutingMode(self._federate)
+            self._entered = self._executing = True
 
     def _work(self) -> None:
         while True:
@@ -196,50 +186,42 @@ class Link:
         if self._executing and not helics.helicsCoreIsConnected(self._core):
             cause = _LOST_BROKER
             try:
-                helics.helicsFederateRequestTime(self._federate, self._time + protocol.ANSWER_AT)
+                helics.helicsFederateRequestTime(self._federate, self.time + protocol.ANSWER_AT)
             except helics.HelicsException as error:
                 cause = str(self._translate(str(error)))
             self._process.stop(cause)
 
-    def _join(self, config: dict[str, Any]) -> None:
+    def _join(self, config: dict[str, Any], optional_keys: Sequence[str]) -> None:
         options = config.get("core_init_string", "")
         if self._address and "local_interface" not in f"{options} {' '.join(config)}":
             options += f" --local_interface=tcp://{self._await_broker()}"
         config["core_init_string"] = options
         try:
-            self._federate = federate = helics.helicsCreateValueFederateFromConfig(
+            self._federate = federate = helics.helicsCreateCombinationFederateFromConfig(
                 json.dumps(config)
             )
         except helics.HelicsException as error:
             raise RunError(
                 f"cannot join the broker at {self._address}: {self._translate(str(error))}."
-                " Check its key, and that the ports after its own are free."
+                " Check its key and its number of federates, that the ports after its own are free,"
+                " and that each feeder on it has a federation.prefix of its own."
             ) from None
         self._core = helics.helicsFederateGetCore(federate)  # not to be had once a call blocks
-        self._publications = {
-            each["key"]: helics.helicsFederateGetPublicationByIndex(federate, index)
-            for index, each in enumerate(config["publications"])
-        }
-        self._inputs = {
-            each["key"]: helics.helicsFederateGetInputByIndex(federate, index)
-            for index, each in enumerate(config["subscriptions"])
-        }
+        self.interfaces = Interfaces(federate, config)
         self._connected.set()
+        if optional_keys:
+            # This returns when all have registered their keys, and leaves us free to add some.
+            helics.helicsFederateEnterInitializingModeIterative(federate)
+            for publication in filter(None, map(Roster(federate).find, optional_keys)):
+                self.interfaces.subscribe(publication.key)
         helics.helicsFederateEnterInitializingMode(federate)
-        self._learn_members()
-
-    def _learn_members(self) -> None:
-        # The broker answers these two alone. Others wait for federates that are busy setting up.
-        members = [each["attributes"] for each in self._query("root", "current_state")["federates"]]
-        self._members = {each["id"]: each["name"] for each in members}
-        self._core_owners = {each["parent"]: each["name"] for each in members}
-        publications = self._query("root", "publication_details").get("publications", [])
-        self._publishers = {each["name"]: self._members[each["parent"]] for each in publications}
+        self.roster = Roster(federate)
+        self._core_owners = self.roster.core_owners
 
     def _await_broker(self) -> str:
         """Wait for a broker that may start later, and return the address it reaches us at."""
         broker = urlsplit(self._address if "//" in self._address else f"tcp://{self._address}")
-        target = (broker.hostname or "", broker.port or protocol.STANDARD_PORT)
+        target = (broker.hostname or "", broker.port or STANDARD_PORT)
         while True:
             with suppress(OSError), socket.socket() as probe:
                 probe.settimeout(2)
@@ -247,22 +229,23 @@ class Link:
                 return probe.getsockname()[0]
             time.sleep(_POLL_SECONDS)
 
-    def _query(self, target: str, question: str) -> Any:
-        return helics.helicsQueryExecute(helics.helicsCreateQuery(target, question), self._federate)
-
-    def _absentees(self, peer: str) -> str:
-        if not self._federation.observers:
-            return peer
+    def _absentees(self) -> str:
+        federation = self._federation
+        if federation.size == 2 and not federation.broker:
+            return self._peer
         with suppress(helics.HelicsException):
             query = helics.helicsCreateQuery("root", "federates")
             present = helics.helicsQueryCoreExecute(query, self._core)
-            missing = self._federation.size - len(present)
-            if missing > 0:
-                return f"{', '.join(sorted(present))} joined, but {missing} more"
-        return self._others(peer)
+            joined = f"{', '.join(sorted(present))} joined, but"
+            if federation.broker:
+                return f"{joined} the rest of those that the broker waits for"
+            if (missing := federation.size - len(present)) > 0:
+                return f"{joined} {missing} more"
+        return self._others()
 
-    def _others(self, peer: str) -> str:
-        return f"{peer} or an observer" if self._federation.observers else peer
+    def _others(self) -> str:
+        more = self._federation.size > 2 or self._federation.broker
+        return f"{self._peer} or another federate" if more else self._peer
 
     def _send_error(self, cause: str) -> None:
         with suppress(helics.HelicsException):
@@ -273,7 +256,9 @@ class Link:
         message = re.sub(r"^\[-?\d+\] *", "", message)
         if lost := re.search(r"lost comms with (\d+)", message):
             name = self._core_owners.get(int(lost[1]))
-            who = protocol.TITLES.get(name or "", f"federate {name!r}" if name else "a federate")
+            keys = protocol.Keys(self._federation.prefix)
+            titles = {keys.named(role): title for role, title in protocol.TITLES.items()}
+            who = titles.get(name or "", f"federate {name!r}" if name else "a federate")
             return PeerError(
                 f"lost contact with {who}: it was killed, has hung, or is out of reach"
             )

@@ -25,15 +25,15 @@ def work(job: Job, case: Case, link: Link, process: Process) -> None:
     with closing(PlantSide(case, job.folder, force=job.force, resume=job.resume)) as side:
         for line in side.findings.lines():
             process.tell("note", line)
+        link.await_members(protocol.TITLES["controller"])
         loop = PlantLoop(side, link, process)
-        link.start(json.dumps(loop.layout()), protocol.TITLES["controller"])
-        loop.exchange.check_controller()
+        link.start(json.dumps(loop.layout()), loop.exchange.sends_ahead)
         with process.stoppable():
             for line in side.begin():
                 process.tell("note", line)
             process.tell("started", done=side.plant.step, total=case.scenario.steps)
             title = protocol.TITLES["powerflow"]
-            with program.recording(side.recorder, process, title, side.warnings):
+            with program.recording(side.recorder, process, title, loop.warnings):
                 try:
                     with process.stoppable():
                         loop.run()
@@ -52,6 +52,9 @@ class PlantLoop:
     def layout(self) -> dict[str, Any]:
         resumed = {"first_step": self._side.plant.step, "memory": self.exchange.memory}
         return Messages(self._side.case).layout() | resumed
+
+    def warnings(self) -> list[str]:
+        return [*self._side.warnings(), *self.exchange.warnings]
 
     def run(self) -> None:
         side, exchange = self._side, self.exchange
@@ -78,11 +81,15 @@ class PlantLoop:
                 idle = side.plant.idle()
                 exchange.wait_for_answer(self._flush)
                 self._apply(idle, {})
+        exchange.close()
 
     def _apply(self, idle: Setpoints, figures: dict[str, Any]) -> None:
         for answer in self.exchange.answers():
             self._side.inbox.receive(*answer)
-        self.exchange.report(self._side.apply(idle, self.exchange.memory, figures))
+        subscribed = self.exchange.subscriptions
+        self._side.plant.set_source(subscribed.source_pu)
+        series = subscribed.current(idle.step)
+        self.exchange.report(self._side.apply(idle, self.exchange.memory, figures, series))
 
     def _record(self) -> None:
         self._side.record()

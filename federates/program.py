@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from cosim.case import Case, load_case
 from cosim.errors import InputError, RunError
 from cosim.federation import protocol
-from cosim.federation.configs import BrokerAddress, federate_config, parse_address
+from cosim.federation.configs import BrokerAddress, federate_config, optional_keys, parse_address
 from cosim.federation.job import Job
 from cosim.federation.protocol import Role
 from cosim.scenario.load import load_scenario
@@ -41,7 +41,7 @@ def main(role: Role, description: str | None, work: Work) -> None:
         if isinstance(config, BrokerAddress):
             config = federate_config(role, case, config)
         assert config
-        link.join(config, job.scenario.federation)
+        link.join(config, job.scenario.federation, optional_keys(role, case))
         work(job, case, link, process)
         with process.stoppable():
             link.leave()
@@ -83,6 +83,10 @@ def _parser(role: Role, description: str | None) -> argparse.ArgumentParser:
 def _job(role: Role, arguments: argparse.Namespace) -> Job:
     scenario = load_scenario(arguments.scenario)
     config = _read_config(arguments.config)
+    if not str(config.get("name")).startswith(protocol.Keys(scenario.federation.prefix).named("")):
+        raise InputError(
+            f"{arguments.config}: was written for another federation.prefix. Export again."
+        )
     if arguments.broker:
         config["broker_address"] = str(parse_address(arguments.broker))
     if arguments.force and arguments.resume:

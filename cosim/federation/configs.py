@@ -1,7 +1,6 @@
-"""HELICS configurations: each federate's fixed JSON, plus the keys of one case's devices."""
+"""HELICS configurations: each federate's fixed JSON, plus the keys of one case."""
 
 import json
-import re
 import secrets
 from dataclasses import dataclass
 from importlib.resources import files
@@ -9,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from cosim.errors import InputError
 from cosim.federation import protocol
-from cosim.federation.protocol import Role
-from cosim.scenario.operation import Federation
+from cosim.federation.protocol import Keys, Role, Side
+from cosim.scenario.federation import STANDARD_PORT, Federation, split_address
 
 if TYPE_CHECKING:
     from cosim.case import Case
@@ -32,53 +31,88 @@ def broker_key(federation: Federation) -> str | None:
 
 
 def parse_address(
-    text: str, default_port: int = protocol.STANDARD_PORT, key: str | None = None
+    text: str, default_port: int = STANDARD_PORT, key: str | None = None
 ) -> BrokerAddress:
     """From "HOST", "HOST:PORT" or "tcp://HOST:PORT"."""
-    found = re.fullmatch(r"(?:tcp://)?([\w.-]+)(?::(\d{1,5}))?", text.strip())
-    if not found or not 1024 <= (port := int(found[2] or default_port)) <= 65000:
-        raise InputError(
-            f"--broker: {text!r} is not an address. Give an IPv4 address or a host name, and a"
-            f" port from 1024 to 65000, as in 192.168.1.10:{protocol.STANDARD_PORT}."
-        )
-    return BrokerAddress(found[1], port, key)
+    try:
+        return BrokerAddress(*split_address(text, default_port), key)
+    except ValueError as error:
+        raise InputError(f"--broker: {error}.") from None
 
 
-def federate_config(role: Role, case: "Case", broker: BrokerAddress) -> dict[str, Any]:
-    """What `helicsCreateValueFederateFromConfig` takes, for our federate or one in its place."""
+def federate_config(
+    role: Role, case: "Case", broker: BrokerAddress, exported: bool = False
+) -> dict[str, Any]:
+    """A combination federate's configuration, for our federate or one in its place.
+
+    The keys of each device are there only if someone may read them, as anyone may in an export.
+    """
+    federation = case.scenario.federation
+    keys = Keys(federation.prefix)
+    side: Side = "plant" if role == "powerflow" else "controller"
     config = json.loads(files("federates").joinpath(f"{role}.json").read_text("utf-8"))
+    config["name"] = keys.named(role)
     config["broker_address"] = str(broker)
     key = f" --brokerkey={broker.key}" if broker.key else ""
     config["core_init_string"] = protocol.HEARTBEAT + key
+    if federation.transport == "endpoints":
+        peer = keys.endpoint("controller" if side == "plant" else "plant")
+        config["endpoints"] = [{"name": keys.endpoint(side), "global": True, "destination": peer}]
+        config["uninterruptible"] = side == "plant"  # a controller answers when a state arrives
+    if federation.transport == "endpoints" or federation.keys:
+        config["subscriptions"] = []
     publications, subscriptions = config["publications"], config["subscriptions"]
+    for each in (*publications, *subscriptions):
+        each["key"] = keys.named(each["key"])
 
-    federation = case.scenario.federation
-    layout = {"key": protocol.LAYOUT, "type": "string"}
-    if (role == "powerflow") == (federation.plant == "own"):
-        publications.append(layout | {"global": True})
-    else:
-        subscriptions.append(layout)
-    commands = _scalars(case, "controller")
-    if role == "controller":
-        publications += [each | {"global": True} for each in commands]
-        if federation.plant == "outside":
-            subscriptions.append({"key": protocol.RESULT, "type": "string"})
-    else:
-        publications += [each | {"global": True} for each in _scalars(case, "plant")]
-        if federation.controller == "outside":
-            subscriptions += commands
+    layout = {"key": keys.layout, "type": "string"}
+    writes = (side == "plant") == (federation.plant == "own")
+    (publications if writes else subscriptions).append(layout)
+    if exported or federation.has_guests:
+        publications += _device_keys(case, side)
+    if writes:
+        subscribed = (key for given in federation.subscriptions.values() for key in given.key)
+        subscriptions += [{"key": key} for key in dict.fromkeys(subscribed)]
+    if federation.keys:
+        commands = _mapped_commands(case)
+        if side == "plant":
+            publications.clear()
+        (subscriptions if side == "plant" else publications).extend(commands)
+    elif side == "controller" and writes:
+        subscriptions.append({"key": keys.result, "type": "string"})
+    for each in publications:
+        each["global"] = True
     return config
 
 
-def _scalars(case: "Case", side: protocol.Side) -> list[dict[str, Any]]:
+def optional_keys(role: Role, case: "Case") -> list[str]:
+    """The keys that our federate subscribes to if it finds that someone publishes them."""
+    federation = case.scenario.federation
+    if role == "powerflow" and federation.controller == "outside":
+        return [each["key"] for each in _device_keys(case, "controller")]
+    if role == "controller" and federation.keys:
+        from cosim.federation.keymap import KeyMap
+
+        return KeyMap(case).readings()
+    return []
+
+
+def _mapped_commands(case: "Case") -> list[dict[str, Any]]:
+    from cosim.federation.keymap import KeyMap
+
+    return [{"key": c.key, "type": c.type, "unit": c.unit} for c in KeyMap(case).commands()]
+
+
+def _device_keys(case: "Case", side: Side) -> list[dict[str, Any]]:
+    keys = Keys(case.scenario.federation.prefix)
     scalars = [
-        {"key": protocol.device_key(side, device.name, quantity), "type": "double", "unit": unit}
+        {"key": keys.device(side, device.name, quantity), "type": "double", "unit": unit}
         for device in case.fleet.devices
         for quantity, unit in protocol.DEVICE_SCALARS.items()
     ]
     if side == "plant":
         scalars += [
-            {"key": protocol.device_key(side, battery.name, "soc"), "type": "double"}
+            {"key": keys.device(side, battery.name, "soc"), "type": "double"}
             for battery in case.fleet.batteries
         ]
     return scalars

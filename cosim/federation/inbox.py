@@ -29,10 +29,16 @@ class Inbox:
         self._last: Setpoints | None = None
         self._misses = 0  # deadlines in a row that brought nothing new
 
-    def receive(self, decision: Decision, step: int, latency_seconds: float) -> None:
-        """Take an answer that came this much wall time after the start of `step`."""
+    def receive(
+        self, decision: Decision, step: int, latency_seconds: float, transit_seconds: float = 0.0
+    ) -> None:
+        """Take an answer that came this much wall time after the start of `step`.
+
+        `transit_seconds` is the simulated time by which HELICS filters delayed it.
+        """
         speed, delay = self._realtime.speed, self._impairments.delay_seconds(step)
         if delay is not None:
+            delay += transit_seconds
             # Simulated time stands still while an unpaced plant waits.
             arrives = step * self._step_seconds + latency_seconds * speed + delay
             self._under_way.append(

@@ -88,6 +88,7 @@ class Messages:
 
     def __init__(self, case: "Case") -> None:
         self._case = case
+        self.keys = protocol.Keys(case.scenario.federation.prefix)
         fleet, feeder = case.fleet, case.feeder
         terminals = (len(fleet.terminals), "terminal")
         nodes, monitors = (len(feeder.nodes), "node"), (len(feeder.monitors.names), "monitor")
@@ -157,18 +158,18 @@ class Messages:
         if isinstance(power, Outcome):
             totals["soc"] = power.soc  # batteries come first
         return {
-            protocol.device_key(side, device.name, quantity): value
+            self.keys.device(side, device.name, quantity): value
             for quantity, values in totals.items()
             for device, value in zip(fleet.devices, values.tolist(), strict=False)
         }
 
     def decode_state(self, text: str) -> Measurement:
-        fields = self._decode(_State, protocol.STATE, text)
+        fields = self._decode(_State, self.keys.state, text)
         in_service = fields.pop("in_service")
         if in_service is None:
             in_service = np.ones(len(self._case.fleet.devices))
         if np.any(np.abs(fields["soc"] - 0.5) > 1):  # real hardware can overrun a little
-            raise RunError(f"bad message on {protocol.STATE}: soc must be a share, from 0 to 1")
+            raise RunError(f"bad message on {self.keys.state}: soc must be a share, from 0 to 1")
         if (degrees := fields.pop("source_degrees")) is None:
             degrees = np.angle(self._case.feeder.source_pu, deg=True)
         if fields["source_pu"] is not None:
@@ -178,7 +179,7 @@ class Messages:
 
     def decode_setpoints(self, text: str) -> tuple[Decision, Any]:
         """The decision, with NaN where a terminal is left uncontrolled, and the memory."""
-        fields = self._decode(_Setpoints, protocol.SETPOINTS, text)
+        fields = self._decode(_Setpoints, self.keys.setpoints, text)
         setpoints = Setpoints(fields.pop("step"), fields.pop("p_kw"), fields.pop("q_kvar"))
         memory = fields.pop("memory")
         fields["figures"] = {k: v for k, v in fields["figures"].items() if v is not None}
@@ -186,7 +187,7 @@ class Messages:
 
     def decode_result(self, text: str) -> Outcome:
         """The outcome, with NaN for what an outside plant does not report."""
-        fields = self._decode(_Result, protocol.RESULT, text)
+        fields = self._decode(_Result, self.keys.result, text)
         monitors = self._case.feeder.monitors
         if fields["node_pu"] is None:
             fields["node_pu"] = np.full(len(self._case.feeder.nodes), np.nan)
@@ -219,7 +220,7 @@ class Messages:
             if len(fields[name]) != length:
                 raise RunError(
                     f"bad message on {key}: {name} has {len(fields[name])} values, and needs"
-                    f" {length}: one per {each} in {protocol.LAYOUT}"
+                    f" {length}: one per {each} in {self.keys.layout}"
                 )
             fields[name] = np.array(fields[name], float)  # null becomes NaN
         return fields

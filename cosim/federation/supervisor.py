@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Literal
 
 from cosim.federation.children import Child, Event
-from cosim.federation.configs import BrokerAddress, broker_key
+from cosim.federation.configs import BrokerAddress, broker_key, parse_address
 from cosim.federation.job import Job
-from cosim.federation.protocol import STANDARD_PORT
+from cosim.federation.protocol import Keys
+from cosim.scenario.federation import STANDARD_PORT
 from cosim.scenario.schema import Scenario
 from cosim.scenario.section import format_duration
 
@@ -61,6 +62,7 @@ class Supervisor:
         if brokerless:
             self._writer = "loop"
         self._complete = False
+        self._cut_off: Failure | None = None  # an observer that did not get every step
         self._expect_news(federation.join_timeout.total_seconds() + 30)  # Python's start-up too
         self.started = False  # whether this run has written to the folder
 
@@ -74,6 +76,7 @@ class Supervisor:
                     self._check_for_silence()
                     if stop and stop.is_set():
                         raise KeyboardInterrupt
+                self._await_the_rest(stop)
             except KeyboardInterrupt:
                 self._failures.append(Failure("interrupt", "interrupted"))
             self._wind_down()
@@ -83,7 +86,7 @@ class Supervisor:
             for child in self._children:
                 child.kill()
         if self._complete:
-            return None
+            return self._cut_off
         return min(self._failures, key=lambda failure: _PRECEDENCE.index(failure.kind))
 
     def log(self) -> str:
@@ -99,25 +102,42 @@ class Supervisor:
             self._children[0].send(job)
             return
         federation = self._scenario.federation
-        ours = {"broker": "own", "powerflow": federation.plant, "controller": federation.controller}
+        ours = {
+            "broker": "outside" if federation.broker else "own",
+            "powerflow": federation.plant,
+            "controller": federation.controller,
+        }
         for name in (name for name, whose in ours.items() if whose == "own"):
             self._children.append(Child(name, self._events))
+        if federation.broker:
+            address = parse_address(federation.broker, key=self._key)
+            self._hand_out_jobs(address)
+            self._listener({"event": "note", "text": f"Joining the broker at {address}."})
+            return
+        observers = {
+            "writer": Keys(federation.prefix).named(self._writer),
+            "last_seconds": (self._scenario.steps - 1) * self._scenario.time.step.total_seconds(),
+            "timeout": federation.timeout,
+        }
         self._children[0].send(
             {
                 "federates": federation.size,
                 "interface": federation.interface,
                 "port": self._port,
                 "key": self._key,
+                "observers": observers if federation.size > 2 else None,
             }
         )
 
-    def _hand_out_jobs(self, port: int) -> None:
-        federation = self._scenario.federation
-        host = "127.0.0.1" if federation.interface == "0.0.0.0" else federation.interface
-        broker = BrokerAddress(host, port, self._key)
-        for child in self._children[1:]:
+    def _hand_out_jobs(self, broker: BrokerAddress) -> None:
+        for child in (child for child in self._children if child.name != "broker"):
             folder = self._folder if child.name == self._writer else None
             child.send(Job(self._scenario, broker, folder, self._force, self._resume))
+
+    def _on_listening(self, port: int) -> None:
+        federation = self._scenario.federation
+        host = "127.0.0.1" if federation.interface == "0.0.0.0" else federation.interface
+        self._hand_out_jobs(BrokerAddress(host, port, self._key))
         if federation.has_guests:
             guests = federation.size - len(self._children) + 1
             text = (
@@ -134,7 +154,7 @@ class Supervisor:
         scenario = self._scenario
         match event["event"]:
             case "listening":
-                self._hand_out_jobs(event["port"])
+                self._on_listening(event["port"])
             case "joining":
                 self._expect_news(scenario.federation.join_timeout.total_seconds())
             case "started" | "step":
@@ -144,6 +164,8 @@ class Supervisor:
             case "done":
                 self._accounted_for.add(child)
                 self._complete |= child.name == self._writer
+            case "cut_off":
+                self._cut_off = Failure("run", event["text"])
             case "failed":
                 self._accounted_for.add(child)
                 self._failures.append(Failure(event["kind"], event["text"]))
@@ -165,6 +187,18 @@ class Supervisor:
             )
             self._failures.append(Failure("run", cause))
 
+    def _await_the_rest(self, stop: threading.Event | None) -> None:
+        """Our broker serves observers to the end, and keeps their time-out itself. On someone
+        else's broker, stopping a federate of ours early would end the whole federation."""
+        federation = self._scenario.federation
+        if not (self._complete and (federation.size > 2 or federation.broker)):
+            return
+        self._expect_news(0)
+        while not all(child.reaped or child.frozen for child in self._children):
+            self._handle_next(0.02)
+            if (stop and stop.is_set()) or (federation.broker and time.monotonic() > self._overdue):
+                return
+
     def _wind_down(self) -> None:
         """Give each process its time to end by itself, and hear what it has to say."""
         for child in self._children:
@@ -175,7 +209,7 @@ class Supervisor:
                 self._accounted_for.add(child)
                 child.kill()
         if self._complete:
-            # Observers may have a last step to read, and the broker ends when they have left.
+            # An outside controller or plant may have a last step to read.
             self._wait(lambda _: 3.0 if self._scenario.federation.has_guests else 1.0)
         for child in self._children:
             child.ask_to_stop()

@@ -9,6 +9,7 @@ import tomli_w
 from cosim.bundled import bundled
 from cosim.errors import InputError, did_you_mean
 from cosim.scenario.document import Overrides, apply_overrides, keys_of, read_toml, validate
+from cosim.scenario.federation import Key
 from cosim.scenario.profile_schema import SOURCES, named_profiles, profile_table
 from cosim.scenario.schema import FORMAT, Scenario
 
@@ -108,6 +109,8 @@ def _long_form(keys: Sequence[str], value: Any, next_key: str) -> Any:
             is_list = get_origin(keys_of(Scenario)[name].annotation) is tuple
             if is_list and (value is None or isinstance(value, dict)):
                 return [value] if value else []
+        case ["federation", _] | ["federation", "keys", _] if isinstance(value, str | list):
+            return {"key": value} if next_key in Key.model_fields else value
         case ["controller", "objective"] if isinstance(value, str):
             return {value: 1.0}
         case ["profiles" | "forecast", "loads" | "pvs"]:

@@ -1,4 +1,4 @@
-"""How a run is operated: its pacing, the link to the controller, events and the federation."""
+"""How a run is operated: its pacing, the link to the controller, and events."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
+from cosim.scenario.federation import Federation, PositiveDuration
 from cosim.scenario.section import Duration, Name, Section, format_duration, parse_duration
 from cosim.scenario.time_schema import TimeSection
 
@@ -13,7 +14,6 @@ _BUDGET_SHARE = 0.8  # of the deadline; the rest is for the messages
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 Deviation = Annotated[float, Field(ge=0, le=1)]
-PositiveDuration = Annotated[Duration, Field(gt=timedelta(0))]
 
 
 def _time_or_offset(value: Any) -> datetime | timedelta:
@@ -102,42 +102,14 @@ class Event(Section):
         return -(-offset // time.step)
 
 
-class Federation(Section):
-    """Time-outs are in wall time."""
-
-    controller: Literal["own", "outside"] = "own"
-    plant: Literal["own", "outside"] = "own"
-    in_process: bool | None = Field(None, description="no broker; by default only in sweeps")
-    observers: int = Field(0, ge=0, le=50, description="further federates to wait for")
-    interface: str = Field("127.0.0.1", pattern=r"^[\w.-]+$", description="where to listen")
-    port: int | None = Field(None, ge=1024, le=65000, description="the broker's; default any free")
-    key: str | None = Field(None, pattern=r"^\w[\w.-]*$", description="the HELICS broker key")
-    join_timeout: PositiveDuration = Field(timedelta(minutes=2), description="for all to join")
-    timeout: PositiveDuration = Field(timedelta(minutes=10), description="for one step")
-
-    @model_validator(mode="after")
-    def _one_is_ours(self) -> Self:
-        if self.controller == self.plant == "outside":
-            raise ValueError('controller and plant are both "outside". Make one of them "own"')
-        return self
-
-    @property
-    def size(self) -> int:
-        """The number of federates."""
-        return 2 + self.observers
-
-    @property
-    def has_guests(self) -> bool:
-        """Whether any federate is started by someone else."""
-        return bool(self.observers) or "outside" in (self.controller, self.plant)
-
-
 def needs_helics(realtime: Realtime, federation: Federation) -> str:
     """Why this scenario cannot run in one process and how to mend that, or "" where it can."""
     if realtime.speed:
         return "realtime.speed: a loop in one process is not paced. Set it to 0"
     if federation.has_guests:
         return "federation: a loop in one process has no other federates. Leave them out"
+    if federation.transport == "endpoints":
+        return 'federation.transport: a loop in one process has no endpoints. Set it to "values"'
     return ""
 
 

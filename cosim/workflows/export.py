@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from cosim.errors import InputError
 from cosim.federation.configs import BrokerAddress, broker_key, federate_config, parse_address
-from cosim.federation.protocol import STANDARD_PORT, Role
+from cosim.federation.protocol import Role
+from cosim.scenario.federation import STANDARD_PORT
 from cosim.scenario.load import Overrides, load_scenario
 from cosim.scenario.schema import Scenario
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 RUNNER = "runner.json"
 _SCENARIO = "scenario.toml"
-_BROKER_PROGRAM = "federates.broker"
+_PROGRAMS = "federates"
 
 
 def export(
@@ -35,7 +36,8 @@ def export(
 ) -> pd.DataFrame:
     """Write a folder with the scenario, its input files, HELICS configurations and a runner file.
 
-    `broker` is the "HOST:PORT" at which every host reaches the broker. The table has a row for
+    `broker` is the "HOST:PORT" at which every host reaches the broker. No broker is started where
+    the scenario names one in `federation.broker`. The table has a row for
     each process, with the command that starts it in the folder. Its `attrs["warnings"]` names
     what feeder.glm, the same feeder for GridLAB-D, does not carry over.
     """
@@ -54,9 +56,9 @@ def export(
     commands = _commands(scenario, address)
     packed, (glm, warnings) = pack(scenario), _glm(case)
     documents: dict[str, Any] = {
-        RUNNER: _runner(commands),
-        "powerflow.json": federate_config("powerflow", case, address),
-        "controller.json": federate_config("controller", case, address),
+        RUNNER: _runner(commands, scenario.federation.prefix),
+        "powerflow.json": federate_config("powerflow", case, address, exported=True),
+        "controller.json": federate_config("controller", case, address, exported=True),
         "layout.json": Messages(case).layout(),
     }
     files = {name: (json.dumps(each, indent=2) + "\n").encode() for name, each in documents.items()}
@@ -72,7 +74,9 @@ def export(
 def _address(scenario: Scenario, broker: str | None) -> BrokerAddress:
     federation = scenario.federation
     port = federation.port or STANDARD_PORT
-    address = parse_address(broker or federation.interface, port, broker_key(federation))
+    address = parse_address(
+        broker or federation.broker or federation.interface, port, broker_key(federation)
+    )
     if address.host == "0.0.0.0":
         raise InputError("--broker: give the address at which the federates reach the broker.")
     return address
@@ -81,27 +85,27 @@ def _address(scenario: Scenario, broker: str | None) -> BrokerAddress:
 def _commands(scenario: Scenario, address: BrokerAddress) -> dict[str, list[str]]:
     """Python's arguments for each process of ours."""
     federation = scenario.federation
-    commands = {
-        "broker": [
-            *("-m", _BROKER_PROGRAM, f"--federates={federation.size}"),
+    commands = {}
+    if not federation.broker:
+        commands["broker"] = [
+            *("-m", f"{_PROGRAMS}.broker", f"--federates={federation.size}"),
             *(f"--interface={address.host}", f"--port={address.port}"),
             *([f"--key={address.key}"] if address.key else []),
         ]
-    }
     roles: dict[Role, str] = {"powerflow": federation.plant, "controller": federation.controller}
     for role in (role for role, whose in roles.items() if whose == "own"):
-        commands[role] = ["-m", f"federates.{role}", _SCENARIO]
+        commands[role] = ["-m", f"{_PROGRAMS}.{role}", _SCENARIO]
     return commands
 
 
-def _runner(commands: dict[str, list[str]]) -> dict[str, Any]:
+def _runner(commands: dict[str, list[str]], prefix: str | None) -> dict[str, Any]:
     python = Path(sys.executable).as_posix()
     return {
         "name": "feeder-cosim",
-        "broker": False,  # ours is listed below: the one that `helics run` adds can outlive it
+        "broker": False,  # the one that `helics run` would add can outlive it
         "federates": [
             {
-                "name": name,
+                "name": f"{prefix}_{name}".replace("/", "_") if prefix else name,  # and its log's
                 "host": "localhost",
                 "directory": ".",
                 "exec": shlex.join([python, *words]),
@@ -132,7 +136,7 @@ def _write(folder: Path, files: dict[str, bytes], force: bool) -> None:
     try:
         if folder.is_dir() and any(folder.iterdir()):
             runner = folder / RUNNER
-            is_export = runner.is_file() and _BROKER_PROGRAM.encode() in runner.read_bytes()
+            is_export = runner.is_file() and f"-m {_PROGRAMS}.".encode() in runner.read_bytes()
             clashes = [name for name in files if (folder / name).exists()]
             if clashes and not is_export:
                 raise InputError(

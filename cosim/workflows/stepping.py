@@ -66,11 +66,17 @@ class PlantSide:
         self._events = apply_events(self.plant, self.case, self.plant.step)
         return self._impairments.observed(self.plant.measure())
 
-    def apply(self, idle: Setpoints, memory: Any, figures: dict[str, Any]) -> Outcome:
+    def apply(
+        self,
+        idle: Setpoints,
+        memory: Any,
+        figures: dict[str, Any],
+        series: dict[str, float] | None = None,
+    ) -> Outcome:
         """Step the plant with what the inbox holds at the deadline.
 
         `idle` is `plant.idle()`, `memory` the controller's own state, and `figures` are further
-        columns of steps.csv.
+        columns of steps.csv. `series` holds the prices and targets that were subscribed to.
         """
         plant, step = self.plant, self.plant.step
         decision, link_figures = self.inbox.choose(idle)
@@ -79,6 +85,7 @@ class PlantSide:
         except RunError as error:
             raise RunError(f"the plant failed in step {step}: {error}") from None
 
+        outcome = replace(outcome, series=series) if series else outcome
         notes = [*self._events, decision.note]
         figures = {**decision.figures, **link_figures, **figures}
         if self._gateway and self._gateway.commanded:
@@ -95,7 +102,7 @@ class PlantSide:
         if not self._unrecorded:
             return None
         (decision, outcome, state), self._unrecorded = self._unrecorded, None
-        no_control = self._baseline.advance()
+        no_control = self._baseline.advance(source_pu=outcome.source_pu)
         state["baseline"] = self._baseline.snapshot()
         return self.recorder.add(decision, outcome, no_control, state=state)
 

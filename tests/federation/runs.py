@@ -9,11 +9,14 @@ import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import helics
 import psutil
 
+import cosim
 from cosim.scenario.load import dump_scenario, load_scenario
 
 HERE = Path(__file__).parent
+HELICS_PROGRAMS = Path(helics.__file__).parent / "install" / "bin"
 PROMPT_SECONDS = 10  # within which every fault must have ended a run
 SMALL = """
 battery = [{ name = "b1", bus = "675", kva = 300, kwh = 2000 }]
@@ -51,11 +54,11 @@ def battery_kw(run, column="p_command_kw"):
 
 
 def free_port():
-    """The first of eight free ports, below those that unconfigured runs pick."""
+    """The first of 16 free ports, below those that unconfigured runs pick."""
     while True:
-        first = 12_000 + 8 * secrets.randbelow(1000)
+        first = 12_000 + 16 * secrets.randbelow(500)
         with suppress(OSError), ExitStack() as stack:
-            for port in range(first, first + 8):
+            for port in range(first, first + 16):
                 stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
             return first
 
@@ -152,3 +155,34 @@ def assert_whole(run, at_least=1):
     for table, key in ((run.setpoints, ["device", "terminal"]), (run.voltages, ["node"])):
         per_item = table.groupby(key)["time"].agg(list)
         assert len(per_item) and all(each == list(times) for each in per_item)
+
+
+def run_beside(folder, overrides, name, argument):
+    """Run the small scenario with a guest. Return the status, the errors and what it printed."""
+    port = free_port()
+    scenario = small(folder, {"federation.port": port, **overrides})
+    with (
+        cosim_run(scenario, folder / "run") as watched,
+        guest(name, port, json.dumps(argument)) as process,
+    ):
+        status, errors = watched.end(200)
+        return status, errors, process.communicate(timeout=60)[0] if status == 0 else ""
+
+
+def run_with_script(folder, overrides, script):
+    """The finished run beside guests/scripted.py, and what that read at each of its times."""
+    status, errors, printed = run_beside(folder, overrides, "scripted", script)
+    assert status == 0, errors
+    reads = [json.loads(line[5:]) for line in printed.splitlines() if line.startswith("read ")]
+    return cosim.open_run(folder / "run"), reads
+
+
+def publication(key, kind, unit, *values):
+    """One of a script's publications."""
+
+    def plain(value):
+        if isinstance(value, list):
+            return list(map(plain, value))
+        return {"re": value.real, "im": value.imag} if isinstance(value, complex) else value
+
+    return {"key": key, "type": kind, "unit": unit, "values": plain(list(values))}

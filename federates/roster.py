@@ -1,0 +1,48 @@
+"""Who is in the federation, and what each of them publishes."""
+
+from typing import Any
+
+import helics
+
+from cosim.federation.units import Publication
+
+
+class Roster:
+    """As it stands once everyone has joined. Its methods are for the thread that calls HELICS."""
+
+    def __init__(self, federate: helics.HelicsFederate) -> None:
+        self._federate = federate
+        # The broker answers these alone. Other queries wait for federates that are busy.
+        members = [each["attributes"] for each in self._query("root", "current_state")["federates"]]
+        names = {each["id"]: each["name"] for each in members}
+        self.names = list(names.values())
+        self.core_owners = {each["parent"]: each["name"] for each in members}
+        self.publications = {
+            each["name"]: Publication(
+                each["name"], each.get("type", ""), each.get("units", ""), names[each["parent"]]
+            )
+            for each in self._query("root", "publication_details").get("publications", [])
+        }
+        self.endpoint_owners = {
+            each["name"]: names.get(each["parent"], "")
+            for each in self._query("root", "endpoint_details").get("endpoints", [])
+        }
+        self._by_lower_case = {key.lower(): each for key, each in self.publications.items()}
+
+    def find(self, key: str) -> Publication | None:
+        """A key's publication. Case counts only where it has to: a feeder's names have none."""
+        return self.publications.get(key) or self._by_lower_case.get(key.lower())
+
+    def has_left(self, name: str) -> bool:
+        return self._query(name, "state") in ("disconnected", "error")
+
+    def period(self, name: str) -> tuple[float, float]:
+        """A federate's period and offset, in seconds; 0 where it has none."""
+        config = self._query(name, "config")
+        config = config if isinstance(config, dict) else {}
+        period = float(config.get("period", 0))
+        return (period if period > 1e-6 else 0.0), float(config.get("offset", 0))
+
+    def _query(self, target: str, question: str) -> Any:
+        query = helics.helicsCreateQuery(target, question)
+        return helics.helicsQueryExecute(query, self._federate)
