@@ -16,8 +16,9 @@ from cosim.devices import PV, Battery, Fleet, Terminal
 from cosim.errors import InputError, did_you_mean
 from cosim.fleets.entry import Entry
 from cosim.fleets.listing import list_devices, terminals_of
-from cosim.network.feeder import Feeder, Load
+from cosim.network.feeder import BASE_KVA, Feeder, Load
 from cosim.network.limits import Limits, feeder_limits
+from cosim.network.loads import port_power
 from cosim.network.terminals import Buses
 from cosim.scenario.profiles import Profiles
 from cosim.scenario.schema import Scenario
@@ -126,7 +127,16 @@ class Case:
             shapes = self.opendss.shapes({*pv_shapes.values(), *(load.shape for load in loads)})
         if section.load.model:
             loads = list(map(_following_its_shape, loads))
-        return Profiles(self.scenario, loads, [pv.name for pv in self.fleet.pvs], shapes, pv_shapes)
+        pvs = {pv.name: pv.kw for pv in self.fleet.pvs}
+        nominal_kw = _nominal_kw(self.feeder) | pvs
+        return Profiles(self.scenario, loads, list(pvs), shapes, pv_shapes, nominal_kw)
+
+
+def _nominal_kw(feeder: Feeder) -> dict[str, float]:
+    """What each load draws, or gives, at its nominal voltage."""
+    ports = feeder.load_ports
+    kw = np.bincount(ports.load, port_power(ports, ports.v_nominal)[0].real, len(feeder.loads))
+    return {load.name: abs(BASE_KVA * each) for load, each in zip(feeder.loads, kw, strict=True)}
 
 
 def _following_its_shape(load: Load) -> Load:

@@ -16,10 +16,9 @@ from cosim.fleets.entry import Entry
 from cosim.scenario import dates
 from cosim.scenario.clock import run_zone
 from cosim.scenario.device_schema import EVSection, SessionFile, SessionSection
-from cosim.scenario.profile_schema import Profile
+from cosim.scenario.recorded.moments import read_moments
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sizes import MAX_SESSIONS
-from cosim.scenario.stamps import read_stamps
 from cosim.scenario.tables import Table, read_table
 from cosim.scenario.tables.headings import Headings
 from cosim.scenario.tables.layout import has_date
@@ -150,16 +149,12 @@ class SessionTable:
         both = Table(
             source.file, (name,), (pa.array(arrive + depart),), np.tile(self._table.lines, 2)
         )
-        how = Profile.model_construct(
-            time_column=name, timezone=source.timezone, date_order=source.date_order
-        )
-        stamps = read_stamps(both, how, self._time)
-        assert stamps
+        seconds = read_moments(both, name, self._time, source.timezone, source.date_order)
         start = self._time.start
         if zone := run_zone(self._time):
             start = start.replace(tzinfo=start.tzinfo or zone).astimezone(UTC)
-        moments = [start + timedelta(seconds=each) for each in stamps.seconds.tolist()]
-        for row in np.flatnonzero(stamps.seconds[count:] <= stamps.seconds[:count])[:1]:
+        moments = [start + timedelta(seconds=each) for each in seconds.tolist()]
+        for row in np.flatnonzero(seconds[count:] <= seconds[:count])[:1]:
             problem = f"{depart[row]} must be after the arrival, {arrive[row]}"
             raise self._table.error(row, "depart", problem)
         return list(zip(range(count), moments, moments[count:], strict=False))

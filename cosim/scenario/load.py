@@ -10,7 +10,7 @@ from cosim.bundled import bundled
 from cosim.errors import InputError, did_you_mean
 from cosim.scenario.document import Overrides, apply_overrides, keys_of, read_toml, validate
 from cosim.scenario.federation import Key
-from cosim.scenario.profile_schema import SOURCES, named_profiles, profile_table
+from cosim.scenario.profile_schema import FILE_KEYS, SOURCES, Profile, named_profiles, profile_table
 from cosim.scenario.schema import FORMAT, Scenario
 
 
@@ -41,19 +41,21 @@ def scenario_for_model(model: str | Path, overrides: Overrides = None) -> Scenar
 def dump_scenario(scenario: Scenario) -> str:
     """TOML that loads again from anywhere, with every default written out."""
     document = scenario.model_dump(by_alias=True, exclude_none=True)
-    for section in (document["profiles"], document["forecast"]):
-        for key, value in section.items():
-            if key in ("loads", "pvs"):
-                section[key] = {name: _short_form(profile) for name, profile in value.items()}
-            elif isinstance(value, dict):
-                section[key] = _short_form(value)
+    for title in ("profiles", "forecast"):
+        for key, profile in getattr(scenario, title).each():
+            kind, _, name = key.partition(".")
+            table = document[title][kind] if name else document[title]
+            table[name or kind] = _short_form(profile)
     return tomli_w.dumps(_without_empty_tables(document))
 
 
-def _short_form(profile: dict[str, Any]) -> Any:
-    if "value" in profile and profile["scale"] == 1:
-        return profile["value"]
-    return {key: value for key, value in profile.items() if key != "seed" or "synthetic" in profile}
+def _short_form(profile: Profile) -> Any:
+    if profile.value is not None and profile.scale == 1 and not profile.unit:
+        return profile.value
+    idle = set() if profile.synthetic else {"seed"}
+    if profile.file and "scale" not in profile.model_fields_set:
+        idle.add("scale")  # a scale that is given takes the place of the file's unit
+    return profile.model_dump(exclude=idle, exclude_none=True)
 
 
 def _without_empty_tables(document: dict[str, Any]) -> dict[str, Any]:
@@ -114,8 +116,10 @@ def _long_form(keys: Sequence[str], value: Any, next_key: str) -> Any:
         case ["controller", "objective"] if isinstance(value, str):
             return {value: 1.0}
         case ["profiles" | "forecast", "loads" | "pvs"]:
-            if value is not None and next_key not in (*SOURCES, "scale"):
+            if value is not None and next_key not in (*SOURCES, *FILE_KEYS, "scale", "unit"):
                 return named_profiles(value)
+            if isinstance(value, str) and next_key not in SOURCES:
+                return profile_table(value)
         case ["profiles" | "forecast", _] | ["profiles" | "forecast", "loads" | "pvs", _]:
             if value is None and list(keys) in (["profiles", "load"], ["profiles", "solar"]):
                 value = 1.0

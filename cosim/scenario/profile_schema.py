@@ -12,12 +12,14 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from cosim.errors import did_you_mean
 from cosim.scenario.dates import clock_seconds
 from cosim.scenario.section import InputFile, Interval, Moment, Name, Section, Zone
+from cosim.scenario.units import UNITS, unit_named
 
 SERIES = ("price", "export_price", "head_p_kw", "head_q_kvar", "fleet_p_kw")
 SOURCES = ("value", "file", "synthetic", "values", "daily", "model")
 FILE_KEYS = (
     *("column", "time_column", "timezone", "date_order", "decimal", "encoding"),
-    *("stamps", "max_gap", "normalise"),
+    *("stamps", "max_gap", "normalise", "sheet", "where", "name_column", "missing"),
+    "typical_year",
 )
 _SHAPED = ("load", "solar", "loads", "pvs")
 
@@ -42,24 +44,30 @@ class Profile(Section):
     """One quantity over time, from exactly one of `SOURCES`."""
 
     value: float | None = Field(None, description="a constant")
-    file: InputFile | None = Field(None, description="a CSV or Parquet file")
+    file: InputFile | None = Field(None, description="a table, a weather file or a meter file")
     synthetic: Literal["clear", "cloudy"] | None = Field(None, description="a made-up day")
     values: tuple[float, ...] | None = Field(None, min_length=1, description="`step` apart")
     daily: dict[str, float] | None = Field(None, min_length=1, description="by time of day")
     model: Literal[True] | None = Field(None, description="the feeder model's load shapes")
 
     scale: float = Field(1.0, description="multiplies every value")
+    unit: Name | None = Field(None, description='of the values, such as "kW" or "per kWh"')
     seed: int = Field(0, ge=0, description="of a synthetic day")
     start: Moment | None = Field(None, description="of the first value, where none has a date")
     step: Interval | None = Field(None, description="between values that have no times")
 
     column: Name | None = Field(None, description="defaults to the profile's key")
+    sheet: Name | None = Field(None, description="of a workbook")
+    where: dict[str, Name] | None = Field(None, description="the rows to read, by their cells")
+    name_column: Name | None = Field(None, description="says which load or PV a row is for")
     time_column: Name | None = Field(None, description="found by itself when left out")
     timezone: Zone | None = Field(None, description="of times without an offset")
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="for 01/02/2026")
     decimal: Literal[".", ","] | None = Field(None, description="the decimal mark")
     encoding: Name | None = Field(None, description='a legacy code page, such as "cp1251"')
-    stamps: Literal["start", "end"] | None = Field(None, description="of each row's interval")
+    stamps: Literal["start", "middle", "end"] | None = Field(None, description="of each interval")
+    typical_year: bool | None = Field(None, description="the file's days serve for any year")
+    missing: list[float] | None = Field(None, description="numbers that mark a missing value")
     max_gap: Interval | None = Field(None, description="the longest hole to hold a value over")
     normalise: bool | None = Field(None, description="divide by the column's largest value")
 
@@ -82,6 +90,16 @@ class Profile(Section):
             raise ValueError("names one time of day twice")
         return daily
 
+    @field_validator("unit")
+    @classmethod
+    def _known_unit(cls, text: str | None) -> str | None:
+        return text and unit_named(text).name
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _one_or_more(cls, value: Any) -> Any:
+        return [value] if isinstance(value, int | float) else value
+
     @field_validator("encoding")
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
@@ -102,6 +120,11 @@ class Profile(Section):
         for key in (*FILE_KEYS, "start", "step"):
             if getattr(self, key) is not None and key not in allowed.get(given[0], ()):
                 raise ValueError(f"{key} has no meaning with {given[0]}. Leave it out")
+        if self.unit and (self.synthetic or self.model or self.normalise):
+            other = "normalise" if self.normalise else given[0]
+            raise ValueError(f"unit has no meaning with {other}. Leave one out")
+        if self.unit and UNITS[self.unit].is_energy and not self.file:
+            raise ValueError(f"{self.unit} per interval needs a file. Give these values as power")
         return self
 
 
@@ -134,6 +157,9 @@ class ProfileSources(Section):
                 problems.append(f"{key} cannot come from the model. Give a number or a file")
             if profile.synthetic and kind not in (*_SHAPED, "price", "export_price"):
                 problems.append(f"{key} has no synthetic day. Give a number, `daily` or a file")
+            if profile.unit and not UNITS[profile.unit].suits(kind):
+                suited = ", ".join(name for name, unit in UNITS.items() if unit.suits(kind))
+                problems.append(f"{key}.unit cannot be {profile.unit}. Give one of {suited}")
             if kind in ("load", "solar", "pvs") and min(profile.scale, profile.value or 0) < 0:
                 problems.append(f"{key} must be 0 or more")
         if problems:

@@ -1,19 +1,23 @@
 """The load, sun, price and targets of a run, step by step."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.errors import InputError, did_you_mean
 from cosim.scenario.profile_schema import SERIES, Profile, ProfilesSection
-from cosim.scenario.recorded import PROFILE_KEYS
+from cosim.scenario.readings import Origin, reading
+from cosim.scenario.recorded.from_file import Use
+from cosim.scenario.recorded.recording import PROFILE_KEYS
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sizes import MAX_TABLE_CELLS
 from cosim.scenario.sources import LoadShape, Sources
+from cosim.scenario.units import UNITS, needed_unit
 from cosim.signals import Conditions
 
 __all__ = ["LoadLike", "LoadShape", "Profiles", "Tracks"]
@@ -37,6 +41,7 @@ class Tracks:
     load: Ints  # the track of each load
     solar: Ints  # and of each PV
     series: Mapping[str, int]
+    origins: Mapping[int, tuple[str, Origin]]  # by track: its key, and how it was read
 
     def rows(self, first_step: int, count: int) -> Floats:
         return self.values.take(np.arange(first_step, first_step + count) + 1, axis=0, mode="clip")
@@ -64,11 +69,15 @@ class Profiles:
         pv_names: Sequence[str],
         shapes: Mapping[str, LoadShape] | None = None,
         pv_shapes: Mapping[str, str] | None = None,
+        nominal_kw: Mapping[str, float] | None = None,
     ) -> None:
+        """`nominal_kw` rates each load and PV by its name, for values that are in kW."""
+        self._time, self._steps = scenario.time, scenario.steps
         members = _Members(
             loads=[_Member(load.name, load.follows, load.shape) for load in loads],
             pvs=[_Member(name, "solar", (pv_shapes or {}).get(name)) for name in pv_names],
             shapes={} if shapes is None else shapes,
+            nominal_kw=nominal_kw or {},
         )
         names = [member.short_name for member in (*members.loads, *members.pvs)]
         sources = Sources(scenario, names)
@@ -78,6 +87,27 @@ class Profiles:
             section = _forecast_section(scenario, sources)
             self.stated_forecast = _Builder(scenario, "forecast", section, members, sources).build()
         self.warnings = _briefly(sources.warnings)
+        self._weights = {kind: members.weights(self.truth, kind) for kind in ("load", "solar")}
+
+    def readings(self) -> list[dict[str, Any]]:
+        """How each profile was read, with its range over the run."""
+        return [
+            reading(
+                *(title + key, origin, needed_unit(tracks.kinds[track])),
+                *(tracks.values[1 : 1 + self._steps, track], self._time),
+            )
+            for title, tracks in (("", self.truth), ("forecast.", self.stated_forecast))
+            if tracks
+            for track, (key, origin) in tracks.origins.items()
+        ]
+
+    def levels(self, first_step: int, count: int) -> dict[str, float | None]:
+        """All load and all sun over these steps, as shares of their nominal power."""
+        row = self.truth.means(first_step, [count])[0]
+        return {
+            f"{kind}_pu": float(row @ weights / weights.sum()) if weights.any() else None
+            for kind, weights in self._weights.items()
+        }
 
     def window(self, first_step: int, count: int) -> Conditions:
         """The truth at each of these steps."""
@@ -105,6 +135,19 @@ class _Members:
     loads: list[_Member]
     pvs: list[_Member]
     shapes: Mapping[str, LoadShape]
+    nominal_kw: Mapping[str, float]
+
+    def kw(self, member: _Member, kind: str | None = None) -> float:
+        """Its nominal power; or 0 if it does not follow `kind`."""
+        return self.nominal_kw.get(member.name, 0.0) if kind in (None, member.follows) else 0.0
+
+    def weights(self, tracks: Tracks, kind: str) -> Floats:
+        """The nominal kW of the loads, or of the PVs, on each track."""
+        kw = [self.kw(member, kind) for member in (*self.loads, *self.pvs)]
+        return np.bincount(np.r_[tracks.load, tracks.solar], kw, len(tracks.kinds)).astype(float)
+
+
+_Read = Callable[[], tuple[Floats, Origin | None]]
 
 
 class _Builder:
@@ -120,8 +163,11 @@ class _Builder:
     ) -> None:
         self._source, self._title, self._section = scenario.source, title, section
         self._members, self._sources = members, sources
+        everyone = (*members.loads, *members.pvs)
+        self._total_kw = {k: sum(members.kw(m, k) for m in everyone) for k in ("load", "solar")}
         self._index: dict[Hashable, int] = {}
-        self._tracks: list[tuple[str, str, Callable[[], Floats]]] = []
+        self._tracks: list[tuple[str, str, _Read]] = []
+        self._origins: dict[int, tuple[str, Origin]] = {}
 
     def build(self) -> Tracks:
         section, members = self._section, self._members
@@ -139,7 +185,7 @@ class _Builder:
         )
         series = {k: self._track(p, k, k) for k in SERIES if (p := getattr(section, k))}
         kinds = tuple(kind for kind, _, _ in self._tracks)
-        return Tracks(self._read(), kinds, load, solar, series)
+        return Tracks(self._read(), kinds, load, solar, series, self._origins)
 
     def _read(self) -> Floats:
         rows = len(self._sources.grid) - 1
@@ -150,16 +196,17 @@ class _Builder:
             )
         values = np.empty((rows, len(self._tracks)))
         for track, (kind, key, read) in enumerate(self._tracks):
-            try:
-                values[:, track] = np.maximum(read(), 0) if kind in ("solar", "pvs") else read()
-            except InputError as error:
-                raise self._error(key, str(error)) from None
+            with self._blaming(key):
+                found, origin = read()
+            values[:, track] = np.maximum(found, 0) if kind in ("solar", "pvs") else found
+            if origin:
+                self._origins[track] = (key, origin)
         return values
 
     def _error(self, key: str, problem: str) -> InputError:
         return InputError(f"{self._source}: {self._title}.{key}: {problem}")
 
-    def _add(self, identity: Hashable, kind: str, key: str, read: Callable[[], Floats]) -> int:
+    def _add(self, identity: Hashable, kind: str, key: str, read: _Read) -> int:
         if identity not in self._index:
             self._index[identity] = len(self._tracks)
             self._tracks.append((kind, key, read))
@@ -167,7 +214,7 @@ class _Builder:
 
     def _constant(self, value: float) -> int:
         count = len(self._sources.grid) - 1
-        return self._add(str(value), "fixed", "", lambda: np.full(count, value))
+        return self._add(str(value), "fixed", "", lambda: (np.full(count, value), None))
 
     def _shared(self, member: _Member) -> int:
         if member.follows not in ("load", "solar"):
@@ -184,19 +231,43 @@ class _Builder:
             if name is None or name not in self._members.shapes:
                 return self._constant(profile.scale)
             shape = self._members.shapes[name]
+            origin = Origin(f"the model's shape {name}")
             return self._add(
-                (key, name), kind, key, lambda: sources.shape_values(shape) * profile.scale
+                (key, name),
+                kind,
+                key,
+                lambda: (sources.shape_values(shape) * profile.scale, origin),
             )
-        is_own = profile.synthetic or (profile.file and not profile.column)
-        own = member.short_name if member and is_own and kind in ("loads", "pvs") else ""
-        if own and member and profile.file:
+        if member is None or kind not in ("loads", "pvs"):
+            use = Use(kind, nominal_kw=self._total_kw.get(kind, 0.0))
+            return self._add((key, ""), kind, key, lambda: sources.values(profile, use))
+        own = member.short_name if profile.synthetic or self._has_many(profile, key) else ""
+        if own and profile.file:
             own = self._column(profile, key, member) or own
-        return self._add((key, own), kind, key, lambda: sources.values(profile, kind, own))
+        alone = key.partition(".")[2].lower() in (member.name.lower(), member.short_name.lower())
+        use = Use(kind, own, self._members.kw(member), alone)
+        # In a unit of power, the same values are another share of each member's rating.
+        is_apart = profile.unit and UNITS[profile.unit].quantity == "power"
+        identity = (key, own, use.nominal_kw if is_apart else None)
+        label = f"{kind}.{member.short_name}" if own or is_apart else key
+        return self._add(identity, kind, label, lambda: sources.values(profile, use))
+
+    def _has_many(self, profile: Profile, key: str) -> bool:
+        """Does the profile's file give each load or PV a series of its own?"""
+        if not profile.file:
+            return False
+        with self._blaming(key):
+            return not profile.column or bool(self._sources.files.recording(profile).name_column)
 
     def _column(self, profile: Profile, key: str, member: _Member) -> str | None:
+        with self._blaming(key):
+            recording = self._sources.files.recording(profile)
+            return recording.find(member.short_name) or recording.find(member.name)
+
+    @contextmanager
+    def _blaming(self, key: str) -> Iterator[None]:
         try:
-            table = self._sources.recording(profile).table
-            return table.find(member.short_name) or table.find(member.name)
+            yield
         except InputError as error:
             raise self._error(key, str(error)) from None
 
@@ -214,7 +285,7 @@ class _Builder:
             if not found:
                 hint = did_you_mean(pattern.lower(), by_name) or _some_names(members)
                 raise self._error(key, f"the case has no such {kind[:-1]}.{hint}")
-            if profile.file and not profile.column:
+            if self._has_many(profile, key):
                 found = self._with_a_column(profile, key, found)
             elif kind == "loads":
                 found = [member for member in found if member.follows == "load"]
@@ -224,20 +295,23 @@ class _Builder:
     def _with_a_column(self, profile: Profile, key: str, members: list[_Member]) -> list[_Member]:
         """Those that have a column in a file of many; the rest follow the feeder's profile."""
         found = [member for member in members if self._column(profile, key, member)]
-        recording = self._sources.recording(profile)
+        recording = self._sources.files.recording(profile)
+        what = "meter" if recording.name_column else "column"
         if not found:
+            kind = key.split(".")[0]
             raise self._error(
                 key,
-                f"{profile.file}: no column ({', '.join(recording.value_columns[:5])}) is named "
-                f"after a {key.split('.')[0][:-1]}.{_some_names(members)} Rename the columns, "
-                'or give them all one with column = "...".',
+                f"{profile.file}: no {what} ({', '.join(recording.series_names[:5])}) is named "
+                f"after a {kind[:-1]}.{_some_names(members)} Rename them in the file; or give the "
+                f"file under one name, as {kind}.{members[0].short_name}; or give them all one "
+                'series with column = "...".',
             )
         everyone = (*self._members.loads, *self._members.pvs)
         known = {self._column(profile, key, member) for member in everyone}
         known |= set(map(recording.table.find, PROFILE_KEYS))
-        if spare := [name for name in recording.value_columns if name not in known]:
+        if spare := [name for name in recording.series_names if name not in known]:
             self._sources.warnings.append(
-                f"{profile.file}: {len(spare):,} columns are named after no load or PV, and are "
+                f"{profile.file}: {len(spare):,} {what}s are named after no load or PV, and are "
                 f"not used: {', '.join(spare[:5])}."
             )
         return found
@@ -277,15 +351,17 @@ def _forecast_section(scenario: Scenario, sources: Sources) -> ProfilesSection:
     def twin(profile: Profile) -> Profile:
         if profile.file:
             return profile.model_copy(update={"file": forecast.file})
-        return Profile.model_construct(file=forecast.file, scale=profile.scale)
+        kept = profile.model_dump(include={"scale", "unit"}, exclude_unset=True)
+        return Profile.model_construct(file=forecast.file, **kept)
 
     found = False
     try:
         for key, profile in truth.each():
             kind, _, pattern = key.partition(".")
             candidate = twin(profile)
-            table = sources.recording(candidate).table
-            if table.find(profile.column or pattern or kind) or (profile.file and "*" in pattern):
+            recording = sources.files.recording(candidate)
+            is_alike = profile.file and ("*" in pattern or recording.convention.name)
+            if recording.table.find(profile.column or pattern or kind) or is_alike:
                 found = True
                 own = {pattern: candidate} | (stated[kind] or {}) if pattern else None
                 stated[kind] = own or stated[kind] or candidate

@@ -3,23 +3,22 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Floats
+from cosim.scenario.clock import DAY, clock_changes, local_clock, wall_seconds
 from cosim.scenario.dates import clock_seconds
-from cosim.scenario.profile_schema import FILE_KEYS, Profile
-from cosim.scenario.recorded import PROFILE_KEYS, Recording, check_cover, undated
+from cosim.scenario.profile_schema import Profile
+from cosim.scenario.readings import Origin
+from cosim.scenario.recorded.cover import UNDATED_MEND, check_cover, first_and_interval
+from cosim.scenario.recorded.from_file import Files, Use
 from cosim.scenario.schema import Scenario
-from cosim.scenario.stamps import DAY, TIME_NAMES, wall_seconds
 from cosim.scenario.stepwise import Stepwise, evenly
 from cosim.scenario.synthetic import synthetic_day
-from cosim.scenario.tables import Table, read_table
+from cosim.scenario.units import UNITS, factor
 
-# Values outside these are in another unit (kW, W/m2, per cent), or mark missing data (-9999).
-_PLAUSIBLE = {"load": (-10, 10), "loads": (-100, 100), "solar": (-0.1, 2), "pvs": (-0.1, 2)}
-_READING_KEYS = (*FILE_KEYS, "start", "step")
 _SYNTHETIC_KIND = {"loads": "load", "pvs": "solar", "export_price": "price"}
 
 
@@ -39,43 +38,29 @@ class Sources:
         self._time = scenario.time
         rows = scenario.steps + sum(scenario.horizon_spans)
         self.grid = np.arange(-1.0, rows) * self._time.step.total_seconds()
-        self._expected = {*TIME_NAMES, *PROFILE_KEYS, *names}
         self._midnight = -(wall_seconds(self._time.start) % DAY)
-        self._tables: dict[Any, Table] = {}
-        self._recordings: dict[Any, Recording] = {}
-        self._peaks: dict[tuple[str, str], float] = {}
+        self.files = Files(self._time, self.grid, names)
         self.warnings: list[str] = []
 
-    def recording(self, profile: Profile) -> Recording:
-        assert profile.file
-        if (
-            key := (profile.file, *(getattr(profile, k) for k in _READING_KEYS))
-        ) not in self._recordings:
-            file = (profile.file, profile.decimal, profile.encoding)
-            if file not in self._tables:
-                expected = {*self._expected, profile.column or "", profile.time_column or ""} - {""}
-                self._tables[file] = read_table(profile.file, expected, *file[1:])
-            table = self._tables[file]
-            self._recordings[key] = Recording(table, profile, self._time, self.grid[-1])
-        return self._recordings[key]
-
-    def values(self, profile: Profile, kind: str, name: str = "") -> Floats:
-        """`kind` is a key of [profiles]; `name` is the load or PV where it is "loads" or "pvs"."""
-        if profile.value is not None:
-            return np.full(len(self.grid) - 1, profile.value * profile.scale)
+    def values(self, profile: Profile, use: Use) -> tuple[Floats, Origin]:
+        """A value for each step of the grid, and where they come from."""
         if profile.file:
-            return self._from_file(profile, kind, name)
+            values, origin, warnings = self.files.read(profile, use)
+            self.warnings += warnings
+            return values, origin
+        scale = profile.scale
+        if profile.unit:
+            scale *= factor(UNITS[profile.unit], use.kind, use.nominal_kw)
+        if profile.value is not None:
+            return np.full(len(self.grid) - 1, profile.value * scale), Origin("a constant")
         if profile.synthetic:
-            series = self._synthetic(profile, _SYNTHETIC_KIND.get(kind, kind), name)
+            series = self._synthetic(profile, _SYNTHETIC_KIND.get(use.kind, use.kind), use.name)
+            source = f"a synthetic {profile.synthetic} day"
         elif profile.daily:
-            series = self._daily(profile.daily)
+            series, source = self._daily(profile.daily), "the same each day"
         else:
-            series = undated(
-                np.array(profile.values), profile, self._time, "this list has no times, and"
-            )
-            where = f"the values of {name or kind}"
-            self.warnings += check_cover(series, self._time, self.grid[-1], where, False)
-        return series.means(self.grid) * profile.scale
+            series, source = self._listed(profile, use.name or use.kind), "a list"
+        return series.means(self.grid) * scale, Origin(source)
 
     def shape_values(self, shape: LoadShape) -> Floats:
         """A shape of a year counts from 1 January, and a shorter one from the run's midnight."""
@@ -91,39 +76,12 @@ class Sources:
         origin = new_year - wall_seconds(self._time.start) if yearly else self._midnight
         return Stepwise(origin + edges, values).repeated(self.grid).means(self.grid)
 
-    def _from_file(self, profile: Profile, kind: str, name: str) -> Floats:
-        recording = self.recording(profile)
-        column = recording.column_for(name or kind)
-        series, rows = recording.series(column)
-        self.warnings += recording.warnings
-        recording.warnings.clear()
-        scale = profile.scale
-        if profile.normalise:
-            # A forecast file is read after the truth, and shares its peak.
-            scale /= self._peaks.setdefault((kind, name), float(np.abs(series.values).max()) or 1)
-        if kind in _PLAUSIBLE:
-            self._check_range(recording.table, column, series, rows, scale, _PLAUSIBLE[kind])
-        return series.means(self.grid) * scale
-
-    def _check_range(
-        self,
-        table: Table,
-        column: str,
-        series: Stepwise,
-        rows: Ints,
-        scale: float,
-        plausible: tuple[float, float],
-    ) -> None:
-        used = (series.edges[1:] > 0) & (series.edges[:-1] < self.grid[-1])
-        scaled = series.values * scale
-        if (odd := np.flatnonzero(used & (scaled != scaled.clip(*plausible)))).size:
-            raise table.error(
-                rows[odd[0]],
-                column,
-                f"{series.values[odd[0]]:g} gives {scaled[odd[0]]:g} times nominal power, outside "
-                f"{plausible[0]:g} to {plausible[1]:g}. Correct it; or, for data in kW, W/m2 or "
-                "per cent, set scale, or normalise = true to divide by the column's peak",
-            )
+    def _listed(self, profile: Profile, name: str) -> Stepwise:
+        values, where = np.array(profile.values), "this list has no times, and"
+        series = evenly(*first_and_interval(len(values), profile, self._time, where), values)
+        where = f"the values of {name}"
+        self.warnings += check_cover(series, self._time, self.grid[-1], where, UNDATED_MEND)
+        return series
 
     def _synthetic(self, profile: Profile, kind: str, name: str) -> Stepwise:
         first, last = ((self.grid[[0, -1]] - self._midnight) // DAY).astype(int).tolist()
@@ -132,8 +90,17 @@ class Sources:
         return evenly(self._midnight + first * DAY, 60, np.concatenate(days))
 
     def _daily(self, daily: Mapping[str, float]) -> Stepwise:
+        """By the local clock, so a change of the clocks moves the day within the run."""
         seconds, values = np.array(
-            sorted((clock_seconds(t.strip()), v) for t, v in daily.items())
+            sorted((clock_seconds(t.strip()) % DAY, v) for t, v in daily.items())
         ).T
-        day = Stepwise(self._midnight + np.r_[seconds, seconds[0] + DAY], values)
-        return day.repeated(self.grid)
+        bounds = np.r_[self.grid[0], clock_changes(self._time, *self.grid[[0, -1]]), self.grid[-1]]
+        starts, held = [], []
+        for span in pairwise(bounds):
+            midnight = span[0] - local_clock(self._time, np.array(span[:1]))[0] % DAY
+            day = Stepwise(midnight + np.r_[seconds, seconds[0] + DAY], values)
+            days = day.repeated(np.array(span))
+            inside = (days.edges[1:] > span[0]) & (days.edges[:-1] < span[1])
+            starts.append(np.maximum(days.edges[:-1][inside], span[0]))
+            held.append(days.values[inside])
+        return Stepwise(np.concatenate([*starts, bounds[-1:]]), np.concatenate(held))

@@ -31,3 +31,23 @@ def load_from(folder, content, options=None, **time):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     profiles, steps = profiles_of({"load": {"file": path, **(options or {})}}, **time)
     return profiles.window(0, steps).load[:, 0].tolist()
+
+
+NOMINAL_KW = {"load.a": 100.0, "load.b": 300.0, "load.pump": 50.0, "roof": 10.0, "field": 40.0}
+
+
+def read_file(folder, content, kind="price", options=None, horizon="1s", **time):
+    """The profiles of a scenario whose `kind` is a file of this text or these bytes."""
+    path = folder / "data.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    given = {kind: {"file": path, **(options or {})}}
+    scenario = scenario_with(profiles=given, time=time, controller={"horizon": horizon})
+    return Profiles(scenario, LOADS, PVS, nominal_kw=NOMINAL_KW), scenario.steps
+
+
+def values_from(folder, content, kind="price", options=None, **time):
+    """Each step's value; that of the first load or PV where there are many."""
+    profiles, steps = read_file(folder, content, kind, options, **time)
+    window = profiles.window(0, steps)
+    many = {"load": window.load, "loads": window.load, "solar": window.solar, "pvs": window.solar}
+    return (many[kind][:, 0] if kind in many else window.series[kind]).tolist()

@@ -104,7 +104,7 @@ REFUSED = {
     "text in a cell": (CLEAN.replace("0.75", "approx"), "row 4, column 'load': 'approx' is not"),
     "spreadsheet error": (CLEAN.replace("0.75", "#REF!"), "row 4, column 'load'"),
     "infinity": (CLEAN.replace("0.75", "inf"), "row 4, column 'load'"),
-    "sentinel": (CLEAN.replace("0.75", "-9999"), "row 4, column 'load': -9999"),
+    "unknown marker": (CLEAN.replace("0.75", "-555"), r"row 4, .*missing = \[-555\]"),
     "kilowatts": (table(number=lambda value: str(3000 * value)), "row 2.*normalise = true"),
     "empty first cell": (CLEAN.replace("0.5", ""), "row 2, column 'load'.*empty"),
     "no such date": (CLEAN.replace("03-21T13:00", "02-30T13:00"), "row 4.*not a date"),
