@@ -16,7 +16,7 @@ from cosim.network.gridlabd.demand import drawn_power
 from cosim.network.gridlabd.process import require_gridlabd
 from cosim.network.gridlabd.read import listing
 from cosim.network.gridlabd.session import Session, numbers
-from cosim.network.gridlabd.stage import Staged
+from cosim.network.gridlabd.staged import Staged
 from cosim.network.loads import port_power
 from cosim.plants.engine import Engine, Flow
 

@@ -55,7 +55,7 @@ class Retired:
             if (found := _NO_VARIABLE.search(line)) and found[1] not in self.variables:
                 self.variables.add(found[1])
                 return True
-            if found := _NO_CLASS.match(line):
+            if (found := _NO_CLASS.match(line)) and found[3] not in MODULE_OF:
                 hint = did_you_mean(found[3], MODULE_OF) or " Remove its objects."
                 raise InputError(
                     f"{found[1]}({found[2]}): the installed GridLAB-D has no class"

@@ -16,7 +16,7 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.network.gridlabd.process import Worker
-from cosim.network.gridlabd.stage import Staged
+from cosim.network.gridlabd.staged import Staged
 
 Assignment = tuple[str, str, str]  # object, property, value
 Property = tuple[str, str]

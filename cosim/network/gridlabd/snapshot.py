@@ -12,7 +12,8 @@ from cosim.network.gridlabd.islands import ISLANDS, has_island
 from cosim.network.gridlabd.process import GridlabdError
 from cosim.network.gridlabd.retired import Retired
 from cosim.network.gridlabd.session import PHASES, Session, number, numbers
-from cosim.network.gridlabd.stage import Staged, stage
+from cosim.network.gridlabd.stage import stage
+from cosim.network.gridlabd.staged import Staged
 
 Item = dict[str, Any]  # an object's properties, and its class under "class"
 

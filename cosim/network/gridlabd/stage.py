@@ -6,14 +6,14 @@ blanked, so that GridLAB-D's messages keep the user's line numbers.
 
 import os
 import re
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 
 from cosim.errors import InputError
-from cosim.network.gridlabd.modules import BILLING_PROPERTIES, Modules
+from cosim.network.gridlabd.modules import BILLING_PROPERTIES
 from cosim.network.gridlabd.retired import Retired
+from cosim.network.gridlabd.staged import Staged
 from cosim.network.opendss.files import MAX_FILE_BYTES, locate
 from cosim.scenario.text import decode, read_bytes
 
@@ -40,47 +40,6 @@ _LOAD_PROPERTY = re.compile(r"(constant|base|power|current|impedance|shunt)_\w+"
 # "schedule*2", "1.5*schedule" or "player.value", but not "5 kW", "1+2j" or "random.normal(1,2)"
 _REFERENCE = re.compile(r"(^|[*+-])\s*(?!random\.)[A-Za-z_]")
 _MOST_FILES = 2000
-
-
-@dataclass
-class Staged:
-    """A model's files under scratch names; `MASTER` is the one to load."""
-
-    MASTER = "model0.glm"
-
-    texts: dict[str, str] = field(default_factory=dict)
-    data: dict[str, Path] = field(default_factory=dict)  # players' files, weather and the like
-    origins: dict[str, Path] = field(default_factory=dict)  # of texts and data alike
-    left_out: Counter[str] = field(default_factory=Counter)
-    seeded: bool = False  # the model sets its own random seed
-    has_clock: bool = False
-    names_solver: bool = False
-    modules: Modules = field(default_factory=Modules)
-    unavailable: Counter[str] = field(default_factory=Counter)  # objects of a module it lacks
-    retired: Counter[str] = field(default_factory=Counter)  # properties and variables left out
-    renamed: Counter[str] = field(default_factory=Counter)
-
-    def warnings(self) -> list[str]:
-        """All in which the copy differs from the model."""
-
-        def counted(found: Counter[str]) -> list[str]:
-            return [f"{name} ({count})" for name, count in found.items()]
-
-        supplied = [f"module {name}" for name in self.modules.supplied]
-        supplied += [] if self.has_clock else ["a clock in UTC"]
-        notes = {
-            "Left out, as they write files, run programs or assert": counted(self.left_out),
-            "Supplied, with GridLAB-D's defaults, as the model lacks them": supplied,
-            "Left out, as the installed GridLAB-D lacks these modules": self.modules.lacking,
-            "Left out with their module, so that nothing responds to a market": counted(
-                self.unavailable
-            ),
-            "Left out, as the installed GridLAB-D has no such property or variable": counted(
-                self.retired
-            ),
-            "Retired properties were read as their successors": counted(self.renamed),
-        }
-        return [f"{text}: {', '.join(names)}." for text, names in notes.items() if names]
 
 
 @dataclass
@@ -195,7 +154,7 @@ class _Stager:
             dropped = not self._keeps_module(header)
         elif kind and staged.modules.lacks(kind):
             dropped = True
-            staged.unavailable += Counter([kind] * counts)
+            staged.unavailable.update([kind] if counts else [])
         elif counts and (kind or word == "class") and not dropped:
             staged.modules.use(kind or header.split()[-1])
         spare_name = None
