@@ -114,9 +114,13 @@ class TimedControls(ABC):
                 del self._reverts_at[function]
                 self._revert(function)
 
-    @abstractmethod
     def command(self, p_kw: float, possible_kw: tuple[float, float]) -> Command:
         """What the outside controller asks of a device that would otherwise give `p_kw`."""
+        self.run_timers()
+        return self._command(p_kw, possible_kw) if self.connected else Command(0.0, 0.0)
+
+    @abstractmethod
+    def _command(self, p_kw: float, possible_kw: tuple[float, float]) -> Command: ...
 
     @property
     @abstractmethod
@@ -179,10 +183,7 @@ class Controls(TimedControls):
             left = self._reverts_at.get(function, now) - now
             self.settings[f"{function}RvrtRem"] = math.ceil(left)
 
-    def command(self, p_kw: float, possible_kw: tuple[float, float]) -> Command:
-        self.run_timers()
-        if not self.connected:
-            return Command(0.0, 0.0)
+    def _command(self, p_kw: float, possible_kw: tuple[float, float]) -> Command:
         value, kva = self._value, self._device.kva
         kw = min(self._device.kw, kva)
         asked_kw = None

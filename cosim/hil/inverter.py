@@ -116,11 +116,19 @@ class OutsideInverter:
                 return f"still gives {reading.watts:g} W and {reading.vars:g} var"
             return "did not take a set-point of zero" if self._ignored(zeros) else ""
 
+        unwritten = dict(zeros)
         with closing(self._client):
-            for channel, points in zeros.items():
-                with suppress(InverterError):  # the others may get through, and all are checked
-                    self._write(channel, points)
-            while zeros and (fault := danger()):
+            while zeros:
+                for channel, points in list(unwritten.items()):
+                    with suppress(InverterError):  # the others may get through; it is tried again
+                        self._write(channel, points)
+                        del unwritten[channel]
+                try:
+                    fault = danger()
+                except InverterError as error:
+                    fault = str(error)
+                if not fault:
+                    return
                 if time.monotonic() > deadline:
                     raise InverterError(fault)
                 time.sleep(_POLL_SECONDS)

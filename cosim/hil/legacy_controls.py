@@ -52,10 +52,7 @@ class LegacyControls(TimedControls):
         enables = ("WMaxLim_Ena", "VArPct_Ena", "OutPFSet_Ena")
         return sum(int(self._value(name)) << bit for bit, name in enumerate(enables))
 
-    def command(self, p_kw: float, possible_kw: tuple[float, float]) -> Command:
-        self.run_timers()
-        if not self.connected:
-            return Command(0.0, 0.0)
+    def _command(self, p_kw: float, possible_kw: tuple[float, float]) -> Command:
         value, kva = self._value, self._device.kva
         kw = min(self._device.kw, kva)
         least, most = self._window(kw)

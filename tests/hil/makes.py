@@ -163,6 +163,7 @@ class Gen24(Fimer):
 
     def check(self, name, value):
         ends = {end: self.get(end, 124) for end in ("OutWRte", "InWRte")}
+        ends |= {end: taken for _, _, end, taken in self._waiting if end in ends}
         if name in ends and sum((ends | {name: value}).values()) < 0:
             return ILLEGAL_VALUE
         return super().check(name, value)

@@ -146,6 +146,21 @@ def test_a_hybrids_panels_are_held_back_when_it_stands_for_a_battery(tmp_path):
         assert inverter.gives == (0, 0)
 
 
+def test_a_zero_that_is_refused_at_first_is_written_again(tmp_path):
+    class Busy(Gen24):
+        refusals = 0
+
+        def check(self, name, value):
+            self.refusals -= 1
+            return 6 if self.refusals >= 0 else super().check(name, value)
+
+    with Busy() as inverter:
+        with gateway_on(tmp_path, inverter.section()) as step:
+            step(p_kw=(30, 0), q_kvar=(12, 0))
+            inverter.refusals = 4
+        assert inverter.gives == (0, 0)
+
+
 def test_a_seconds_lag_before_read_back_is_no_miss(tmp_path):
     keys = {"invert": "WSet", "timeout": "0.9s", "max_misses": 1}
     with FranklinWH(lag=1) as inverter, gateway_on(tmp_path, inverter.section(**keys)) as step:
