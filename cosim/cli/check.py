@@ -50,4 +50,7 @@ def _in_words(row: Mapping[Any, Any]) -> str:
     if verdict == "within" and not row["agrees"]:
         lines["Verdict"] = "FAILED, as one of the trials has no solution"
     table = [f"{label:<14}{text}" for label, text in lines.items()]
+    from cosim.scenario.readings import in_words
+
+    table += in_words(row["profiles"])
     return "\n".join([*table, *(f"warning: {text}" for text in row["warnings"])])

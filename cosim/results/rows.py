@@ -59,6 +59,7 @@ class Rows:
             "settings": json.dumps(dict(outcome.settings)) if outcome.settings else "",
         }
         row |= _source_columns(outcome.source_pu)
+        row |= self._case.profiles.levels(outcome.step, span)
         series = self._case.profiles.window(outcome.step, span).series
         means = {name: float(values.mean()) for name, values in series.items()}
         for name, value in {**means, **outcome.series}.items():

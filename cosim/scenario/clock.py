@@ -1,6 +1,6 @@
 """A run's clock. Steps count elapsed seconds from `time.start`, and the local clock may jump."""
 
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import datetime, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -37,14 +37,10 @@ def seconds_after_start(moment: datetime, time: TimeSection) -> float:
 
 def local_clock(time: TimeSection, elapsed: Floats) -> Floats:
     """What the clock of `time.timezone` shows at these seconds of the run, as `wall_seconds`."""
-    steady = wall_seconds(time.start) + elapsed
     if not time.timezone:
-        return steady
-    utc, zone = steady - (start_offset(time) or 0), ZoneInfo(time.timezone)
-    quarters, which = np.unique(utc // _QUARTER, return_inverse=True)
-    moments = (EPOCH.replace(tzinfo=UTC) + timedelta(seconds=_QUARTER * q) for q in quarters)
-    offsets = [(m.astimezone(zone).utcoffset() or timedelta()).total_seconds() for m in moments]
-    return utc + np.array(offsets)[which]
+        return wall_seconds(time.start) + elapsed
+    shown = time.local_times(elapsed / time.step.total_seconds())
+    return (shown - EPOCH).total_seconds().to_numpy().round(3)
 
 
 def clock_changes(time: TimeSection, first: float, last: float) -> Floats:

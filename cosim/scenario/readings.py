@@ -48,6 +48,7 @@ def reading(
 def in_words(readings: Sequence[Mapping[str, Any]]) -> list[str]:
     """A few lines for each profile."""
     lines: list[str] = []
+    readings = [each for each in readings if not _is_default(each)]
     kinds = [each["profile"].partition(".")[0] for each in readings]
     for kind in dict.fromkeys(kinds):
         group = [each for each, own in zip(readings, kinds, strict=True) if own == kind]
@@ -57,6 +58,12 @@ def in_words(readings: Sequence[Mapping[str, Any]]) -> list[str]:
         if len(group) > _MOST_SHOWN:
             lines.append(f"{kind:<14}{len(group) - _MOST_SHOWN:,} more, which --json lists")
     return lines
+
+
+def _is_default(read: Mapping[str, Any]) -> bool:
+    return (
+        read["profile"] in ("load", "solar") and read["source"] == "a constant" and read["max"] == 1
+    )
 
 
 def _sentences(read: Mapping[str, Any]) -> list[str]:

@@ -15,7 +15,7 @@ from cosim.scenario.sizes import MAX_STEPS
 if TYPE_CHECKING:
     import pandas as pd
 
-    from cosim.arrays import Bools, Ints
+    from cosim.arrays import Bools, Floats, Ints
 
 _DAY_MINUTES = 24 * 60
 _WINDOW = re.compile(r"\s*(\d\d?):([0-5]\d)\s*(?:-|\u2013|to)\s*(\d\d?):([0-5]\d)\s*")
@@ -51,7 +51,7 @@ class TimeSection(Section):
         start, end = (t if t.tzinfo else t.replace(tzinfo=zone) for t in (self.start, moment))
         return end.astimezone(UTC) - start.astimezone(UTC)
 
-    def local_times(self, steps: Ints) -> pd.DatetimeIndex:
+    def local_times(self, steps: Ints | Floats) -> pd.DatetimeIndex:
         """What the local clock shows when these steps start. It follows daylight saving."""
         import pandas as pd
 

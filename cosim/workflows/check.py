@@ -19,6 +19,7 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
 
     Powers and voltages are those at nominal load with the devices off. `agrees` says whether
     `max_voltage_error_pu` is within `tolerance_pu`; `warnings` names all that is not exact.
+    `profiles` has a dictionary for each profile, which says how it was read.
     """
     scenario = _as_scenario(source, overrides)
 
@@ -60,6 +61,7 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
         "worst_node": comparison.worst_node,
         "tolerance_pu": TOLERANCES_PU[comparison.engine],
         "agrees": comparison.agrees,
+        "profiles": case.profiles.readings(),
         "warnings": list(dict.fromkeys([*case.warnings, *comparison.warnings])),
     }
     return pd.DataFrame([row])

@@ -78,7 +78,7 @@ PRICES = {
     ),
     "AEMO": rows("REGION,SETTLEMENTDATE,RRP", lambda t, v: f"SA1,{t + HOUR:%Y/%m/%d %X},{v}"),
     "day of the year with a fraction": rows(
-        "year,day of year,price", lambda t, v: f"2023,{t.dayofyear + t.hour / 24:.6f},{v}"
+        "year,day of year,price", lambda t, v: f"2023,{t.day_of_year + t.hour / 24:.6f},{v}"
     ),
     "no year": rows("Date/Time,price", lambda t, v: f" {t:%m/%d}  {t.hour + 1:02}:00:00,{v}"),
     "a row a day, by clock": by_day("Date," + ",".join(f"{h}:00" for h in range(24))),
@@ -311,9 +311,9 @@ def test_a_real_typical_year_serves_any_year(tmp_path, start):
     path = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
     ghi = pvlib.iotools.read_tmy3(path)[0]["ghi"].to_numpy().reshape(365, 24) / 1000
     days = pd.date_range(start, periods=3)
-    leap = days.is_leap_year & (days.dayofyear >= 60)
+    leap = days.is_leap_year & (days.day_of_year >= 60)
     read = values_from(tmp_path, path.read_bytes(), "solar", start=start, duration="3d", step="1h")
-    assert read == pytest.approx(ghi[days.dayofyear - 1 - leap].ravel())
+    assert read == pytest.approx(ghi[days.day_of_year - 1 - leap].ravel())
 
 
 def test_any_file_can_serve_as_a_typical_year(tmp_path):

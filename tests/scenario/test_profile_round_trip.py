@@ -81,7 +81,7 @@ class Times:
     def day_of_year(self):
         starts = self.starts
         clock = starts.hour * 100 + starts.minute
-        return {"Year": starts.year, "DOY": starts.dayofyear, "Time": clock}, {}
+        return {"Year": starts.year, "DOY": starts.day_of_year, "Time": clock}, {}
 
     def periods_of_the_day(self):
         return {"Delivery Date": self.dates, "Period": self.elapsed // self.length + 1}, {}

@@ -87,7 +87,7 @@ def test_a_saved_scenario_reads_its_files_in_the_same_way(tmp_path):
     file = {"file": tmp_path / "price.csv"}
     given = {
         "price": file,
-        "export_price": file | {"scale": 1},
+        "export_price": file | {"column": "price", "scale": 1},
         "head_p_kw": {"value": 2, "unit": "MW"},
     }
     scenario = scenario_with(

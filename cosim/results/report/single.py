@@ -31,6 +31,7 @@ def run_document(run: Run) -> Document:
         charts, (devices, device_tables) = StepCharts(run), device_parts(run)
         parts += feeder_charts(run, v_min, v_max)
         parts += [charts.envelope(v_min, v_max), charts.prediction(), devices]
+        parts += charts.load_and_sun()
         parts += [charts.losses(), charts.head_power(), charts.gap(), charts.solve_time()]
         parts += [*charts.loading(), *_bill(summary), *_notes(run), *device_tables]
     if warnings := summary.get("warnings"):

@@ -58,6 +58,18 @@ class StepCharts:
         )
         return Chart("prediction", title, caption, over_time(traces, axis("Error (p.u.)")))
 
+    def load_and_sun(self) -> list[Chart]:
+        traces = self._lines(
+            ("load_pu", "Load", plot.BLUE, "solid"), ("solar_pu", "Sun", plot.ORANGE, "solid")
+        )
+        if not traces:
+            return []
+        caption = "What the profiles gave: all loads, and all PVs before any curtailment."
+        figure = over_time(
+            traces, axis("Share of nominal power", rangemode="tozero"), showlegend=True
+        )
+        return [Chart("load_and_sun", "Load and sun", caption, figure)]
+
     def losses(self) -> Chart:
         traces = self._against_no_control("losses_kw")
         if not traces:

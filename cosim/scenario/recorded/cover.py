@@ -33,7 +33,7 @@ def first_and_interval(
 
 
 def check_cover(
-    series: Stepwise, time: TimeSection, reach: float, where: str, mend: str
+    series: Stepwise, time: TimeSection, reach: float, where: str, mend: str, rows: str = ""
 ) -> list[str]:
     """Data must cover the run. Horizons that look past its end see its last value, with a note."""
 
@@ -46,7 +46,7 @@ def check_cover(
     slack = 0.1 * min(series.edges[1] - series.edges[0], time.step.total_seconds())
     if first > slack or last < duration - slack:
         raise InputError(
-            f"{where}: the data covers {clock(first)} to {clock(last)}, and the run needs "
+            f"{where}{rows}: the data covers {clock(first)} to {clock(last)}, and the run needs "
             f"{clock(0)} to {clock(duration)}. {mend}."
         )
     if last < reach - slack:

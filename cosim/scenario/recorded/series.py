@@ -183,7 +183,7 @@ class SeriesReader:
                 error = self._table.error(self._stamps.rows[at], self._column, problem)
                 raise InputError(f"{error}{self._marker} Fill it in.")
         lines = self._table.lines[end_rows]
-        where = f"{self._table.path}, column {self._column!r}, rows {lines[0]} to {lines[1]}"
+        rows = f", column {self._column!r}, rows {lines[0]} to {lines[1]}"
         mend = "Set time.start and time.duration within the data, or add data"
         if not self._stamps.zone:
             mend = UNDATED_MEND
@@ -191,7 +191,8 @@ class SeriesReader:
             mend = self._stamps.suggestion.partition(" if they do")[0] + " if they do"
         elif max(series.edges[0], -series.edges[-1]) > 180 * DAY and not self._stamps.typical:
             mend += ". To use the same days of another year, set typical_year = true"
-        self._warnings += check_cover(series, self._time, self._reach, where, mend)
+        where = str(self._table.path)
+        self._warnings += check_cover(series, self._time, self._reach, where, mend, rows)
 
     def _check_gaps(self, edges: Floats, lengths: Floats, rows: Ints) -> None:
         table, begins = self._table, edges[:-1] + lengths

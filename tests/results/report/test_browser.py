@@ -54,7 +54,7 @@ def decoded(page, plot, attribute):
 def test_a_run_draws_every_figure_and_its_slider_moves_both_views(browser, ieee13):
     with opened(browser, cosim.report(ieee13)) as page:
         assert list(page.plots) == [
-            *("map", "profile", "envelope", "prediction", "devices"),
+            *("map", "profile", "envelope", "prediction", "devices", "load_and_sun"),
             *("losses", "head_power", "gap", "solve_time"),
         ]
         assert "Limits were kept" in page.inner_text("#verdict")
