@@ -42,7 +42,7 @@ class Link:
         self._executing = False
         self._core_owners: dict[int, str] = {}
         self._entered = self._leaving = False
-        self.time = 0.0  # HELICS's, as last granted
+        self._time = 0.0
 
     # For the main thread.
 
@@ -143,18 +143,11 @@ class Link:
     def advance(self, seconds: float) -> None:
         if seconds >= 0:
             self._enter()
-        if seconds <= self.time:
+        if seconds <= self._time:
             return
-        self.time = helics.helicsFederateRequestTime(self._federate, seconds)
-        if abs(self.time - seconds) > protocol.ANSWER_AT / 10:
+        self._time = helics.helicsFederateRequestTime(self._federate, seconds)
+        if abs(self._time - seconds) > protocol.ANSWER_AT / 10:
             raise PeerError(f"the federation was ended from outside, before time {seconds:g} s")
-
-    def await_news(self, until: float) -> None:
-        """Advance to this time, or to an earlier one at which something arrives."""
-        self._enter()
-        self.time = helics.helicsFederateRequestTime(self._federate, until)
-        if self.time > until + protocol.ANSWER_AT / 10:
-            raise PeerError(f"the federation was ended from outside, before time {until:g} s")
 
     @property
     def has_audience(self) -> bool:
@@ -186,7 +179,7 @@ class Link:
         if self._executing and not helics.helicsCoreIsConnected(self._core):
             cause = _LOST_BROKER
             try:
-                helics.helicsFederateRequestTime(self._federate, self.time + protocol.ANSWER_AT)
+                helics.helicsFederateRequestTime(self._federate, self._time + protocol.ANSWER_AT)
             except helics.HelicsException as error:
                 cause = str(self._translate(str(error)))
             self._process.stop(cause)

@@ -1,7 +1,7 @@
 """The controller's side of the conversation with the plant: it reads a state, and answers it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeVar
 
@@ -14,6 +14,8 @@ from cosim.signals import Decision, Measurement, Setpoints
 from federates.link import Link
 
 T = TypeVar("T")
+
+_LOOKS_PER_STEP = 60
 
 
 class Responder:
@@ -29,12 +31,18 @@ class Responder:
 
     def answer(self, step: int) -> None:
         """Answer the state of this step or, by endpoint, each one that arrives during it."""
-        if not self.by_endpoint:
-            self.reply(self.wait(partial(self.read_state, step), "state", step))
-            return
-        end = (step + 1) * self._step_seconds
-        while self._link.time < end:
-            self.reply(self.wait(partial(self.receive_state, end), "state", step))
+        for look in self.looks(step):
+            self.reply(self.wait(partial(self.read_state, step, look), "state", step))
+
+    def looks(self, step: int) -> Iterator[float]:
+        """The times at which to look for a state: once, or by endpoint until this step's has come.
+
+        To be woken by each message would be exact, but with a filter on the endpoint HELICS 3.6
+        then deadlocks at random.
+        """
+        for look in range(_LOOKS_PER_STEP if self.by_endpoint else 1):
+            if self._newest < step:
+                yield (step + look / _LOOKS_PER_STEP) * self._step_seconds + protocol.ANSWER_AT
 
     def wait(self, job: Callable[[], T], wanted: str, step: int) -> T:
         return self._link.call(job, f"the plant has hung: no {wanted} for step {step}", self.period)
@@ -54,24 +62,20 @@ class Responder:
 
     # For the link's thread.
 
-    def read_state(self, step: int) -> Measurement | None:
-        self._link.advance(step * self._step_seconds + protocol.ANSWER_AT)
-        key = self._messages.keys.state
-        if (text := self._link.interfaces.new_text(key)) is None:
+    def read_state(self, step: int, time: float) -> Measurement | None:
+        """The newest state that has come by this time, unless it was overtaken."""
+        interfaces, key = self._link.interfaces, self._messages.keys.state
+        self._link.advance(time)
+        if self.by_endpoint:
+            texts = [text for text, _ in interfaces.messages()]
+        else:
+            texts = [] if (text := interfaces.new_text(key)) is None else [text]
+        newest = max(map(self._messages.decode_state, texts), key=lambda s: s.step, default=None)
+        if newest is None:
             return None
-        state = self._messages.decode_state(text)
-        check_step(key, state.step, step)
-        return state
-
-    def receive_state(self, until: float) -> Measurement | None:
-        """Wait for anything to arrive. Return the newest state, unless it was overtaken."""
-        self._link.await_news(until)
-        states = [self._messages.decode_state(text) for text, _ in self._link.interfaces.messages()]
-        newest = max(states, key=lambda state: state.step, default=None)
-        if newest is None or newest.step <= self._newest:
+        check_step(key, max(newest.step, step) if self.by_endpoint else newest.step, step)
+        if newest.step <= self._newest:
             return None
-        current = int((self._link.time - protocol.AHEAD_AT) // self._step_seconds)
-        check_step(self._messages.keys.endpoint("controller"), max(newest.step, current), current)
         self._newest = newest.step
         return newest
 

@@ -58,7 +58,6 @@ def federate_config(
     if federation.transport == "endpoints":
         peer = keys.endpoint("controller" if side == "plant" else "plant")
         config["endpoints"] = [{"name": keys.endpoint(side), "global": True, "destination": peer}]
-        config["uninterruptible"] = side == "plant"  # a controller answers when a state arrives
     if federation.transport == "endpoints" or federation.keys:
         config["subscriptions"] = []
     publications, subscriptions = config["publications"], config["subscriptions"]
