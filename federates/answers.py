@@ -26,6 +26,10 @@ class Answers:
         self._by_endpoint = case.scenario.federation.transport == "endpoints"
         self._numbers = np.full((2, len(case.fleet.devices)), np.nan)
         self._converters: dict[tuple[int, int], Converter] = {}  # by place in `_numbers`
+        if len(link.roster.names) == 1:
+            raise RunError(
+                "the broker began without the controller. Start it with --federates=2 or more"
+            )
         self.controller = self._endpoint_owner() if self._by_endpoint else self._publisher(case)
 
     def read(self, step: int) -> list[tuple[Decision, float | None]]:

@@ -39,6 +39,8 @@ def _take_layout(case: Case, link: Link, responder: Responder) -> int:
     """Check that the plant runs the same case, and return the step that it starts at."""
     messages = Messages(case)
     text = link.call(lambda: link.interfaces.new_text(messages.keys.layout), "no layout came")
+    if len(link.roster.names) == 1:
+        raise RunError("the broker began without the plant. Start it with --federates=2 or more")
     if text is None:
         raise RunError(
             f"the plant published no {messages.keys.layout}. For a plant that is not ours, set"

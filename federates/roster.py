@@ -5,6 +5,7 @@ from typing import Any
 import helics
 
 from cosim.federation.units import Publication
+from federates.process import PeerError
 
 
 class Roster:
@@ -13,7 +14,7 @@ class Roster:
     def __init__(self, federate: helics.HelicsFederate) -> None:
         self._federate = federate
         # The broker answers these alone. Other queries wait for federates that are busy.
-        members = [each["attributes"] for each in self._query("root", "current_state")["federates"]]
+        members = [each["attributes"] for each in self._listed("current_state", "federates")]
         names = {each["id"]: each["name"] for each in members}
         self.names = list(names.values())
         self.core_owners = {each["parent"]: each["name"] for each in members}
@@ -21,11 +22,11 @@ class Roster:
             each["name"]: Publication(
                 each["name"], each.get("type", ""), each.get("units", ""), names[each["parent"]]
             )
-            for each in self._query("root", "publication_details").get("publications", [])
+            for each in self._listed("publication_details", "publications")
         }
         self.endpoint_owners = {
             each["name"]: names.get(each["parent"], "")
-            for each in self._query("root", "endpoint_details").get("endpoints", [])
+            for each in self._listed("endpoint_details", "endpoints")
         }
         self._by_lower_case = {key.lower(): each for key, each in self.publications.items()}
 
@@ -42,6 +43,12 @@ class Roster:
         config = config if isinstance(config, dict) else {}
         period = float(config.get("period", 0))
         return (period if period > 1e-6 else 0.0), float(config.get("offset", 0))
+
+    def _listed(self, question: str, field: str) -> list[Any]:
+        answer = self._query("root", question)
+        if not isinstance(answer, dict) or "error" in answer:
+            raise PeerError("the federation was ended while it formed. See the others' messages")
+        return answer.get(field, [])
 
     def _query(self, target: str, question: str) -> Any:
         query = helics.helicsCreateQuery(target, question)

@@ -1,6 +1,7 @@
 """What a grid or a market publishes to us: the source voltage, prices and targets."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,7 @@ class Subscriptions:
                     values[each.key] = each.numbers(news[each.key])
             if not fresh or any(each.key not in values for each in converters):
                 continue
-            given: Floats | Complexes = np.hstack([values[each.key] for each in converters])
+            given: Any = np.hstack([values[each.key] for each in converters])
             if name == "source_voltage":
                 self.source_pu = self._bus.source_pu(given, ", ".join(values))
             else:

@@ -24,6 +24,8 @@ def command(
     table = export(scenario, out=out, overrides=overrides, force=force, broker=broker)
     for warning in table.attrs["warnings"]:
         typer.echo(f"warning: {warning}", err=True)
+    if "broker" not in table["process"].tolist():
+        typer.echo("No broker is started: the federates join the one in federation.broker.")
     typer.echo(f"On this machine:\n  helics run --path {out / RUNNER}")
     typer.echo(f"Or one by one, in any order, each in {out} or a copy of it:")
     for line in table["command"]:
