@@ -22,6 +22,7 @@ class JsonPlant:
         self._link, self._responder, self._messages = link, responder, Messages(case)
         self._step_seconds = case.scenario.time.step.total_seconds()
         self.subscriptions = Subscriptions(case, link)
+        self._state: Measurement | None = None
         keys, roster = self._messages.keys, link.roster
         for key in (keys.result,) if responder.by_endpoint else (keys.state, keys.result):
             if key not in roster.publications:
@@ -50,17 +51,21 @@ class JsonPlant:
         state = self._responder.read_state(step, time)
         self.subscriptions.read(step)
         self.subscriptions.require(step)
-        return state and self.subscriptions.measured(state)
+        if state:
+            self._state = state = self.subscriptions.measured(state)
+        return state
 
     def _read_result(self, step: int) -> Outcome:
-        link, key, subscribed = self._link, self._messages.keys.result, self.subscriptions
+        link, key = self._link, self._messages.keys.result
         for offset in (protocol.OBSERVE_AT, self._step_seconds + protocol.ANSWER_AT):
             link.advance(step * self._step_seconds + offset)
             if (text := link.interfaces.new_text(key)) is not None:
                 outcome = self._messages.decode_result(text)
                 check_step(key, outcome.step, step)
-                series = subscribed.current(step)
-                return replace(outcome, source_pu=subscribed.source_pu, series=series)
+                if not (state := self._state) or state.step != step:
+                    return outcome
+                series = {name: float(values[0]) for name, values in state.series.items()}
+                return replace(outcome, source_pu=state.source_pu, series=series)
         left = link.roster.has_left(link.roster.publications[key].owner)
         what = "left the federation before" if left else f"published no {key} in"
         raise RunError(f"the plant {what} step {step}")

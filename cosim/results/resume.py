@@ -45,7 +45,13 @@ def _obstacle(
         return "" if not summary["steps"] else f"its {layout.CHECKPOINT} is gone. Put it back"
     # Ports and time-outs do not change results, and may be what ended the run.
     before, now = (
-        each.model_dump(by_alias=True) | {"federation": {"controller": each.federation.controller}}
+        each.model_dump(by_alias=True)
+        | {
+            "federation": {
+                "controller": each.federation.controller,
+                **each.federation.subscriptions,
+            }
+        }
         for each in (load_saved_scenario(folder / layout.SCENARIO), scenario)
     )
     if changed := list(_differences(before, now)):
