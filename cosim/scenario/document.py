@@ -36,7 +36,12 @@ _MENDS = (
 
 def read_toml(path: Path) -> dict[str, Any]:
     data = read_bytes(path, MAX_TOML_BYTES)
-    document = _parse(decode(data, path).replace("\xa0", " "), path)
+    try:
+        document = _parse(decode(data, path).replace("\xa0", " "), path)
+    except InputError as error:
+        if is_unicode(data):
+            raise
+        raise InputError(f"{error}\nThe file is in a legacy code page. Save it as UTF-8.") from None
     # Comments may be in any code page, as nothing reads them.
     if not is_unicode(data) and (word := doubtful_word(repr(document))):
         raise InputError(

@@ -84,9 +84,15 @@ def unit_named(text: str) -> Unit:
     raise ValueError(f"{text!r} is not a unit.{hint}")
 
 
+def _abbreviated(unit: re.Match[str]) -> str:
+    return f" {unit[1][0]}w{'h' * bool(unit[2])} "
+
+
 def unit_in_header(header: str, kind: str) -> Unit | None:
     """The unit in a name such as "LBMP ($/MWHr)", "USAGE_KWH" or "GHI [W/m^2]"."""
     text = unicodedata.normalize("NFKC", header).lower().replace("\u2212", "-")
+    text = re.sub(r"(kilo|mega)watt[- ]?(hour)?s?", _abbreviated, text)
+    text = re.sub(r"(?<![a-z])([km])[ _]wh", r"\1wh", text)
     if re.search(r"(?<![a-z])p\.?u\.?(?![a-z])|k?wh?\s*/\s*kwp?(?![a-z])|multiplier", text):
         return UNITS["pu"]
     if sun := re.search(r"(?<![a-z])(k?wh?)[ _/·]*(per)?[ _]*m\^?-?2", text):

@@ -80,6 +80,14 @@ PRICES = {
     "day of the year with a fraction": rows(
         "year,day of year,price", lambda t, v: f"2023,{t.day_of_year + t.hour / 24:.6f},{v}"
     ),
+    "a tariff's periods": rows(
+        "Date,Hour,Period,price", lambda t, v: f"{t:%F},{t.hour},{1 + t.hour // 6},{v}"
+    ),
+    "hours of the half day": rows("Date,Hour,price", lambda t, v: f"{t:%F,%I %p},{v}"),
+    "digits alone": rows("Data,Time,price", lambda t, v: f"{t:%Y%m%d,%H%M%S},{v}"),
+    "digits to the hour": rows("MESS_DATUM;price", lambda t, v: f"{t:%Y%m%d%H};{v}"),
+    "ends at minute 59": rows("End,price", lambda t, v: f"{t:%F %H}:59,{v}"),
+    "local time second": rows("time,local_time,price", lambda t, v: f"{t + HOUR},{t},{v}"),
     "no year": rows("Date/Time,price", lambda t, v: f" {t:%m/%d}  {t.hour + 1:02}:00:00,{v}"),
     "a row a day, by clock": by_day("Date," + ",".join(f"{h}:00" for h in range(24))),
     "a row a day, to midnight": by_day("Date," + ",".join(f"{h % 24}:00" for h in range(1, 25))),
@@ -115,7 +123,12 @@ def test_naming_the_clock_column_keeps_the_date(tmp_path):
 
 def test_the_header_says_which_zone(tmp_path):
     in_utc = rows("time (UTC),price", lambda t, v: f"{t + 4 * HOUR},{v}")
-    for content in (in_utc, PRICES["UTC and local time"]):
+    bare = in_utc.replace(" (UTC)", "")
+    for content in (
+        *(in_utc, PRICES["UTC and local time"], f"# All times are UTC\n{bare}"),
+        *(f"elevation,timezone\n38,GMT\n\n{bare}", bare.replace("\n", "\nUTC,$/MWh\n", 1)),
+        rows("Interval,GMTIntervalEnd,price", lambda t, v: f"{t + HOUR},{t + 5 * HOUR},{v}"),
+    ):
         assert values_from(tmp_path, content, **DAY, timezone="America/New_York") == SECOND_DAY
     assert "time.start is read as UTC" in warnings_of(tmp_path, in_utc, **DAY)
 
@@ -323,6 +336,19 @@ def test_any_file_can_serve_as_a_typical_year(tmp_path):
     assert values_from(tmp_path, mixed, start="2026-06-30", duration="2d", step="1h") == [
         *range(48)
     ]
+
+
+def test_periods_that_change_their_length(tmp_path):
+    periods = [(day, n) for day in (20, 21, 22, 23) for n in range(24 if day < 22 else 96)]
+    content = rows("Date,Period,price", lambda t, v: f"2023-06-{t[0]},{t[1] + 1},{v}", periods)
+    read = values_from(tmp_path, content, **DAY | {"duration": "25h"})
+    assert read == [*SECOND_DAY, 49.5]
+
+
+def test_a_year_without_dates_is_pointed_out(tmp_path):
+    content = rows("hour,price", lambda hour, v: f"{hour},{v}", range(8760))
+    assert "set start = 2023-01-01" in warnings_of(tmp_path, content, **DAY)
+    assert values_from(tmp_path, content, "price", {"start": "2023-01-01"}, **DAY)[0] == 171 * 24
 
 
 def test_sun_at_night_is_pointed_out(tmp_path):

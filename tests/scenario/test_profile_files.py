@@ -8,6 +8,7 @@ import pytest
 
 from cosim.errors import InputError
 from cosim.scenario import sizes, tables
+from cosim.scenario.document import read_toml
 from cosim.scenario.tables import read_table
 from tests.scenario.inputs import load_from, profiles_of
 
@@ -287,3 +288,32 @@ def test_damaged_files_give_values_or_a_message(tmp_path):
         except InputError:
             refused += 1
     assert 30 < refused < 290
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "is_read"),
+    [
+        *((name, "cp1252", True) for name in ("Zürich Süd", "Genève 5 €", "Peña", "Tromsø")),
+        *(("Łódź", "cp1250", False), ("Příbram", "cp1250", False), ("Gdańsk", "cp1250", False)),
+        *(("Фидер", "cp1251", False), ("Αθήνα", "cp1253", False), ("配電線", "cp932", False)),
+    ],
+)
+def test_a_scenario_in_a_legacy_code_page_is_read_or_refused(tmp_path, name, encoding, is_read):
+    path = tmp_path / "study.toml"
+    path.write_bytes(f'# {name}\nname = "plain"\n'.encode(encoding))
+    assert read_toml(path) == {"name": "plain"}
+    path.write_bytes(f'name = "{name}"\n'.encode(encoding))
+    if is_read:
+        assert read_toml(path) == {"name": name}
+    else:
+        with pytest.raises(InputError, match="Save it as UTF-8"):
+            read_toml(path)
+
+
+def test_a_long_file_is_read_across_its_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables.delimited, "_BLOCK_CHARACTERS", 40)
+    monkeypatch.setattr(tables.table, "_CHUNK_ROWS", 2)
+    for variant in ("comments", "repeated header", "footer", "empty rows", "quoted decimal comma"):
+        assert load_from(tmp_path, SAME_AS_CLEAN[variant], **RUN) == VALUES
+    with pytest.raises(InputError, match="row 6, column 'load'"):
+        load_from(tmp_path, CLEAN.replace("0.25", "approx"), **RUN)

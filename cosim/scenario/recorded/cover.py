@@ -32,6 +32,16 @@ def first_and_interval(
     return 0, interval
 
 
+def year_warning(length: float, profile: Profile, time: TimeSection, where: str) -> list[str]:
+    """A year of values without dates most likely begins on 1 January."""
+    if profile.start or not 364 * DAY <= length <= 366 * DAY or f"{time.start:%m%d}" == "0101":
+        return []
+    return [
+        f"{where}: a year of values without dates is read from the run's first day. If they "
+        f"begin on 1 January, set start = {time.start.year}-01-01."
+    ]
+
+
 def check_cover(
     series: Stepwise, time: TimeSection, reach: float, where: str, mend: str, rows: str = ""
 ) -> list[str]:

@@ -1,7 +1,9 @@
 """What a column's name says of its times: their part of a date, their zone, and start or end."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, timedelta, timezone, tzinfo
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 from cosim.scenario.dates import ZONE_HOURS
@@ -11,8 +13,8 @@ _PREVAILING = {
     zone: names.split()
     for zone, names in {
         "America/New_York": "ept eastern est_edt",
-        "America/Chicago": "cpt cst_cdt",
-        "America/Denver": "mpt mst_mdt",
+        "America/Chicago": "cpt central_time time_central cst_cdt",
+        "America/Denver": "mpt mountain mst_mdt",
         "America/Los_Angeles": "ppt pacific pst_pdt",
         "Europe/Brussels": "cet cest mez mesz",
         "Europe/Athens": "eet eest",
@@ -38,11 +40,15 @@ _START = re.compile(r"start|begin|(?<![^_])(from|von|hb)(?![^_])")
 _END = re.compile(r"end(ing|time|date)|(?<![^_])(end|ends|ende|he|to|until|bis)(?![^_])")
 _MIDDLE = re.compile(r"(?<![^_])(mid|middle|midpoint|cent(re|er))(?![^_])")
 _ASIDE = re.compile("revis|updat|creat|publi|modif|issue|chang|export|receiv|upload|insert")
+_SAYS_ZONE = re.compile(
+    r"(?:time ?zone\W*|(?:time|stamp|date|hour)s? (?:are |is )?(?:given )?(?:in|are|is) )(\S+)",
+    re.IGNORECASE,
+)
 _QUALIFIERS = {
     *("delivery", "opr", "oper", "operating", "trade", "trading", "settlement", "market", "local"),
     *("start", "starting", "begin", "beginning", "end", "ending", "from", "to", "of", "the"),
     *("number", "no", "nr", "num", "id", "index", "usage", "read", "reading", "standard", "lst"),
-    *("mm", "dd", "hh", "ss", "h", "min", "s", "half", "prevailing", "in"),
+    *("mm", "dd", "hh", "ss", "h", "min", "s", "half", "prevailing", "in", "mess"),
     *ZONE_HOURS,
     *(word for names in _PREVAILING.values() for name in names for word in name.split("_")),
 }
@@ -62,8 +68,8 @@ def part_of_time(name: str) -> str | None:
     if not all(word in _PART_OF or word in _QUALIFIERS for word in said):
         return None
     parts = {_PART_OF[word] for word in said if word in _PART_OF}
-    if {"day", "year"} <= parts:
-        return "day_of_year"
+    if "year" in parts and len(parts) == 2 and parts & {"day", "hour"}:
+        return "day_of_year" if "day" in parts else "hour"
     if said[:1] == ["time"] and said[1:] in (["h"], ["min"], ["s"]):
         return {"h": "hour", "min": "minute", "s": "second"}[said[1]]
     if {"half", "hour"} <= {*said}:
@@ -93,6 +99,24 @@ def is_repeat_flag(name: str) -> bool:
 
 def is_zone_column(name: str) -> bool:
     return bool(re.fullmatch(r"time_?zone|tz|utc_?offset", column_key(name)))
+
+
+def says_local(name: str) -> bool:
+    return "local" in words(name)
+
+
+def zone_in_titles(titles: Sequence[Sequence[str]]) -> tzinfo | None:
+    """From a line such as "All times are UTC", or a zone under a title such as "timezone"."""
+    said = [
+        cell
+        for names, cells in pairwise(titles)
+        for name, cell in zip(names, cells, strict=False)
+        if is_zone_column(name)
+    ]
+    for line in map(" ".join, titles):
+        if (found := _SAYS_ZONE.search(line)) and not is_aside(line):
+            said.append(found[1])
+    return next(filter(None, map(zone, said)), None)
 
 
 def says_standard_time(name: str) -> bool:

@@ -8,7 +8,7 @@ from cosim.arrays import Floats
 from cosim.scenario.clock import wall_seconds
 from cosim.scenario.profile_schema import Profile
 from cosim.scenario.recorded import zones
-from cosim.scenario.recorded.file_clock import ClockReader
+from cosim.scenario.recorded.clock_reader import ClockReader
 from cosim.scenario.recorded.time_columns import TimeColumns
 from cosim.scenario.tables import Table
 from cosim.scenario.time_schema import TimeSection

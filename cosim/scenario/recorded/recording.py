@@ -12,9 +12,9 @@ from cosim.errors import InputError, did_you_mean
 from cosim.scenario.clock import start_offset
 from cosim.scenario.profile_schema import SERIES, Profile
 from cosim.scenario.recorded import selection
+from cosim.scenario.recorded.clock_reader import ClockReader
 from cosim.scenario.recorded.convention import Convention
-from cosim.scenario.recorded.cover import first_and_interval
-from cosim.scenario.recorded.file_clock import ClockReader
+from cosim.scenario.recorded.cover import first_and_interval, year_warning
 from cosim.scenario.recorded.series import Series, SeriesReader
 from cosim.scenario.recorded.spacing import Spacing
 from cosim.scenario.recorded.stamps import Placer, Stamps
@@ -139,9 +139,10 @@ class Recording:
         return placer.place(self._all_rows() if rows is None else rows)
 
     def _implied_stamps(self, chosen: Ints | None) -> Stamps:
-        where, warnings = f"{self.table.path} has no times, and", []
+        where = f"{self.table.path} has no times, and"
         count = len(self.table) if chosen is None else len(chosen)
         first, interval = first_and_interval(count, self._profile, self._time, where)
+        warnings = year_warning(count * interval, self._profile, self._time, str(self.table.path))
         begin, end = np.clip((np.array([0, self._reach]) - first) // interval, 0, count).astype(int)
         places = np.arange(max(begin - _SPARE_ROWS, 0), min(end + _SPARE_ROWS, count))
         strides = np.diff(self.table.lines[: places[-1] + 1])

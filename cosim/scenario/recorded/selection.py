@@ -44,7 +44,7 @@ def chosen_rows(table: Table, where: Mapping[str, str]) -> Ints:
 
 
 def _some(texts: list[str]) -> str:
-    return ", ".join(text[:40] for text in texts[:8]) + ", ..." * (len(texts) > 8)
+    return ", ".join(text[:40] or "empty cells" for text in texts[:8]) + ", ..." * (len(texts) > 8)
 
 
 def member_key(name: str) -> str:
@@ -119,13 +119,13 @@ def several_series(
         return None
     chosen = {**where, **{name: cells[name].at(0) for name in needed}}
     kinds = "; ".join(f"{name} is {_some(cells[name].texts)}" for name in needed)
-    mend = f"The file holds several series ({kinds}). Choose one, as in {where_key(chosen)}"
+    mend = f"file holds several series ({kinds}). Choose one, as in {where_key(chosen)}"
     with suppress(ValueError):
         numbers = sorted(map(int, cells[needed[0]].texts))
         if len(numbers) > 20 and numbers[0] in (0, 1) and numbers[-1] - numbers[0] < len(numbers):
             key = f'time_column = "{needed[0]}"'
-            return f"{mend}; or, if {needed[0]} numbers the periods of each day, set {key}"
-    return mend
+            return f"If {needed[0]} numbers each day's periods, set {key}. If not, the {mend}"
+    return f"The {mend}"
 
 
 def where_key(cells: Mapping[str, str]) -> str:

@@ -10,8 +10,8 @@ from cosim.errors import InputError
 from cosim.scenario.clock import DAY, HOUR
 from cosim.scenario.profile_schema import Profile
 from cosim.scenario.recorded import markers
+from cosim.scenario.recorded.clock_reader import ClockReader
 from cosim.scenario.recorded.cover import UNDATED_MEND, check_cover
-from cosim.scenario.recorded.file_clock import ClockReader
 from cosim.scenario.recorded.selection import several_series
 from cosim.scenario.recorded.stamps import Stamps
 from cosim.scenario.section import format_duration

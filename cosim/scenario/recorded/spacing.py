@@ -40,7 +40,9 @@ def spacing_of(
             bounded = np.where(is_last, stated, np.minimum(stated, room))
             lengths, regular = np.where(fits, room, np.where(stated > 0, bounded, lengths)), True
     if side == "end":
-        stamps = stamps - lengths
+        short = -wall % interval  # an hour's end may be written 00:59
+        is_short = interval >= 300 and ((short == 1).all() or (short == 60).all())
+        stamps = stamps + short * is_short - lengths
     elif side == "middle":
         stamps = stamps - lengths / 2
     elif side == "inside":

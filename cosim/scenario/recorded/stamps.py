@@ -6,12 +6,14 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Bools, Floats, Ints
 from cosim.scenario.clock import DAY, HOUR, seconds_after_start, start_offset, wall_seconds
 from cosim.scenario.profile_schema import Profile
 from cosim.scenario.recorded import headers, typical_year, zones
+from cosim.scenario.recorded.clock_reader import ClockReader
 from cosim.scenario.recorded.convention import Convention
-from cosim.scenario.recorded.file_clock import ClockReader, FileClock
+from cosim.scenario.recorded.cover import year_warning
+from cosim.scenario.recorded.file_clock import FileClock
 from cosim.scenario.recorded.spacing import Spacing, spacing_of
 from cosim.scenario.tables import Table
 from cosim.scenario.time_schema import TimeSection
@@ -46,6 +48,9 @@ class Stamps:
         return self.zone not in ("", _RUN_CLOCK)
 
 
+_Placed = tuple[Floats, Bools, list[Doubt]]  # seconds into the run, and the rows to keep
+
+
 class Placer:
     """Puts the rows of one series on the run's clock."""
 
@@ -73,47 +78,28 @@ class Placer:
         at_end = side == "end"
         zone, warnings = self._zone(clock)
         typical = clock.kind == "dated" and self._is_typical(clock)
-        start = wall_seconds(self._time.start)
         if typical:
+            start = wall_seconds(self._time.start)
             clock, moved = typical_year.over_run(clock, at_end, start, start + self._reach)
             rows = rows[moved]
         elif clock.kind != "dated":
-            origin = start - start % DAY
-            if self._profile.start:
-                origin = start + seconds_after_start(self._profile.start, self._time)
-            clock = replace(clock, days=clock.days + origin / DAY, offsets=None)
+            warnings += year_warning(np.ptp(clock.of_day), self._profile, self._time, self._where)
+            clock = self._on_first_day(clock)
 
-        offsets, doubts = clock.offsets, []
-        if zone and offsets is None and (typical or clock.kind == "of_day"):
-            clock, rows, offsets = _following_the_clock(clock, rows, zone, at_end)
-        elif zone and (offsets is None or np.isnan(offsets).any()):
-            found = zones.row_offsets(clock, zone, at_end)
-            offsets = found if offsets is None else np.where(np.isnan(offsets), found, offsets)
-        elif offsets is not None and np.isnan(offsets).any():
-            problem = (
-                "this time has no offset from UTC, and others have. Give it one, or set timezone"
-            )
-            raise self._table.error(rows[np.argmax(np.isnan(offsets))], self._column, problem)
-
-        wall = clock.wall
-        if offsets is None:
-            seconds = wall - start
-            doubts.append(self._uneven_days(clock, rows, seconds, at_end))
-            kept = ~((clock.of_day - at_end >= DAY) & np.isin(rows, doubts[0].rows))
+        offsets: Floats | None
+        if zone and clock.offsets is None and (typical or clock.kind == "of_day"):
+            clock, rows, offsets = zones.following_the_clock(clock, rows, zone, at_end)
         else:
-            kept = ~np.isnan(offsets)
-            if zone and not kept.all():
-                offsets[~kept] = zones.offset_before(wall[~kept], zone)
-            site = self._convention.site_offset
-            seconds = (
-                wall - offsets - start + zones.offset_at_start(self._time, wall, offsets, site)
-            )
-            if zone and not kept.all():
-                doubts.append(self._skipped(rows[~kept], seconds[~kept], zone))
+            offsets = self._offsets(clock, rows, zone, at_end)
+        if offsets is None:
+            seconds, kept, doubts = self._by_wall_clock(clock, rows, at_end)
+        else:
+            seconds, kept, doubts = self._by_utc(clock, rows, offsets, zone)
             warnings += self._utc_warning(zone, offsets)
         if not kept.any():
             raise self._table.error(rows[0], self._column, doubts[0].problem)
 
+        wall = clock.wall
         order = np.flatnonzero(kept)[np.argsort(seconds[kept], kind="stable")]
         stated = None if clock.ends is None else (clock.ends - clock.of_day)[order] % DAY
         step = (self._profile.step or self._time.step).total_seconds()
@@ -127,6 +113,52 @@ class Placer:
         return Stamps(
             rows[order], spacing, side or "start", words, typical, doubts, warnings, suggestion
         )
+
+    def _on_first_day(self, clock: FileClock) -> FileClock:
+        """Times without dates count from the profile's start, or else from the run's midnight."""
+        start = wall_seconds(self._time.start)
+        origin = start - start % DAY
+        if self._profile.start:
+            origin = start + seconds_after_start(self._profile.start, self._time)
+        days, rest = divmod(origin, DAY)
+        ends = None if clock.ends is None else clock.ends + rest
+        return replace(
+            clock, days=clock.days + days, of_day=clock.of_day + rest, ends=ends, offsets=None
+        )
+
+    def _offsets(
+        self, clock: FileClock, rows: Ints, zone: tzinfo | None, at_end: bool
+    ) -> Floats | None:
+        """Those in the cells, and else the zone's. NaN where the clocks skip a time."""
+        own = clock.offsets
+        if own is None:
+            return zones.row_offsets(clock, zone, at_end) if zone else None
+        if not np.isnan(own).any():
+            return own
+        if zone:
+            return np.where(np.isnan(own), zones.row_offsets(clock, zone, at_end), own)
+        problem = "this time has no offset from UTC, and others have. Give it one, or set timezone"
+        raise self._table.error(rows[np.argmax(np.isnan(own))], self._column, problem)
+
+    def _by_wall_clock(self, clock: FileClock, rows: Ints, at_end: bool) -> _Placed:
+        seconds = clock.wall - wall_seconds(self._time.start)
+        # The clocks change at 01:00 or later, so a day's first hour is sure.
+        doubtful = zones.uneven_days(clock, at_end) & (clock.of_day - at_end >= HOUR)
+        is_extra = doubtful & (clock.of_day - at_end >= DAY)  # it must not run into the next day
+        begins = (seconds - at_end - is_extra * HOUR)[doubtful]
+        problem = "this day has 23 or 25 hours. If the clocks changed on it, set time.timezone"
+        return seconds, ~is_extra, [Doubt(rows[doubtful], begins, begins + 1, problem)]
+
+    def _by_utc(
+        self, clock: FileClock, rows: Ints, offsets: Floats, zone: tzinfo | None
+    ) -> _Placed:
+        wall, skipped = clock.wall, np.isnan(offsets)
+        if zone and skipped.any():
+            offsets[skipped] = zones.offset_before(wall[skipped], zone)
+        at_start = zones.offset_at_start(self._time, wall, offsets, self._convention.site_offset)
+        seconds = wall - offsets - (wall_seconds(self._time.start) - at_start)
+        doubts = [self._skipped(rows[skipped], seconds[skipped], zone)] if zone else []
+        return seconds, ~skipped, doubts
 
     def _side(self, clock: FileClock) -> str | None:
         if clock.side == "start" and "period" in self._reader.columns.used:
@@ -182,13 +214,6 @@ class Placer:
             "For a study in local time, set time.timezone."
         ]
 
-    def _uneven_days(self, clock: FileClock, rows: Ints, seconds: Floats, at_end: bool) -> Doubt:
-        # The clocks change at 01:00 or later, so a day's first hour is sure.
-        doubtful = zones.uneven_days(clock, at_end) & (clock.of_day - at_end >= HOUR)
-        begins = (seconds - at_end - (clock.of_day - at_end >= DAY) * HOUR)[doubtful]
-        problem = "this day has 23 or 25 hours. If the clocks changed on it, set time.timezone"
-        return Doubt(rows[doubtful], begins, begins + 1, problem)
-
     def _skipped(self, rows: Ints, seconds: Floats, zone: tzinfo) -> Doubt:
         hours = (
             zones.standard_time(zone, self._time.start.year).utcoffset(None).total_seconds() / HOUR
@@ -215,23 +240,6 @@ def _past_midnight(clock: FileClock) -> FileClock:
         of_day = of_day.copy()
         of_day[zeros[closing]] = DAY
     return replace(clock, of_day=of_day)
-
-
-def _following_the_clock(
-    clock: FileClock, rows: Ints, zone: tzinfo, at_end: bool
-) -> tuple[FileClock, Ints, Floats]:
-    """For times of no particular date: a repeated hour is used twice, and a skipped one dropped."""
-    wall = clock.wall - at_end
-    first, last = zones.both_offsets(wall, zone)
-    skipped = np.isnan(first)
-    if skipped.any():
-        first[skipped] = zones.offset_before(wall[skipped], zone)
-    hidden = skipped & np.isin(wall - first, (wall - first)[~skipped])
-    twice = np.flatnonzero(first > last)
-    if len(np.unique(wall[twice])) < len(twice):  # the file has both passes after all
-        return clock, rows, zones.row_offsets(clock, zone, at_end)
-    taken = np.r_[np.flatnonzero(~hidden), twice]
-    return clock.take(taken), rows[taken], np.r_[first[~hidden], last[twice]]
 
 
 def _unreadable(chosen: Ints, rows: Ints, starts: Floats, interval: float) -> Doubt:

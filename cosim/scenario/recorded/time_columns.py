@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from datetime import UTC
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -16,7 +17,8 @@ from cosim.scenario.tables.layout import has_clock, has_date
 _COUNTED = ("hour", "minute", "second", "period")
 _CALENDAR = ("year", "month", "day", "day_of_year")
 _MIDNIGHT = r"^[^:]*$|[ tT](00?:00(:00(\.0+)?)?|12:00(:00)? ?[aA][mM])$"
-_HOURS_SPAN = re.compile(r"\d\d?h?\s*[-\u2013]\s*\d\d?h?")
+_COMPACT_DATE = r"(19|20)\d\d[01]\d[0-3]\d"
+_HOURS_AS_TEXT = re.compile(r"\d\d? ?[ap]m|\d\d?h?\s*[-\u2013]\s*\d\d?h?")
 _LIKE_A_TIME = re.compile(
     r"\d:\d\d|\d\dh\d\d|(19|20)\d\d([-/. 年]\w{1,9}\W|-?w)|\W\w{2,9}\W(19|20)\d\d\b"
 )
@@ -56,10 +58,13 @@ def find_time_columns(table: Table, profile: Profile, run_has_zone: bool) -> Tim
     def preference(name: str) -> tuple[bool, ...]:
         in_utc = headers.zone(name) is UTC
         wants_utc = profile.timezone in ("UTC", "Etc/UTC") if profile.timezone else run_has_zone
+        is_end = headers.side(name) == "end"
         return (
             headers.is_aside(name),
-            (headers.side(name) == "end") != (profile.stamps == "end"),
+            bool(profile.stamps) and is_end != (profile.stamps == "end"),
             in_utc != wants_utc,
+            is_end,
+            not headers.says_local(name),
         )
 
     best: dict[str, str] = {}
@@ -75,8 +80,8 @@ def find_time_columns(table: Table, profile: Profile, run_has_zone: bool) -> Tim
         if odd:
             raise InputError(
                 f"{table.place(0, odd)}: {table.sample(odd)[0][:40]!r} looks like a time, but is "
-                f"not understood. Write the times in one column, as 2026-06-21T13:00; or set start "
-                "and step, to ignore it and count the rows."
+                f"not understood. Write the times in one column named time, as 2026-06-21T13:00; "
+                "or set start and step, to ignore it and count the rows."
             )
     if used:
         used |= _companions(TimeColumns(used).main, parts, names)
@@ -94,12 +99,16 @@ def _part(table: Table, name: str) -> str | None:
     dated, clocked = (2 * sum(map(test, sample)) >= len(sample) for test in (has_date, has_clock))
     if dated:
         return "stamp" if clocked and not _all_midnight(table, name, sample) else "date"
-    if clocked or (named and _HOURS_SPAN.fullmatch(sample[0])):
+    if clocked or (named and _HOURS_AS_TEXT.fullmatch(sample[0])):
         return "clock"
+    if name.lower() == "data" and re.fullmatch(_COMPACT_DATE, sample[0]):
+        return "date"  # in Italian, Polish or Portuguese
+    if named == "date" and re.fullmatch(rf"{_COMPACT_DATE}\d+", sample[0]):
+        return "time"
     if named in ("date", "day") and re.fullmatch(r"(19|20)\d{6}|\d{5}(\.0*)?", sample[0]):
         return "date"
-    if named in (*_COUNTED, "day") and not re.search(r"\d", sample[0]):
-        return None  # "peak" or "Monday"
+    if named in (*_COUNTED, "day") and not re.match(r"(he|hb|h|hour)? ?-?\d", sample[0]):
+        return None  # "peak", "Monday" or a tag's name
     return named
 
 
@@ -149,6 +158,8 @@ def _assemble(best: dict[str, str]) -> dict[str, str]:
         date = some("year", "month", "day")
     elif not date and "day_of_year" in best:
         date = some("year", "day_of_year")
+    elif not date and {"year", "day"} <= best.keys():
+        date = {"year": best["year"], "day_of_year": best["day"]}
     within_day = some("clock") or some("hour", "minute", "second", *["period"] * bool(date))
     if "time" in best and date and not {"clock", "hour"} & within_day.keys():
         within_day = {"clock": best["time"]}
@@ -194,6 +205,9 @@ def counts_rows(sample: list[str]) -> bool:
 
 
 def _seem_times(sample: list[str], has_clock_column: bool) -> bool:
+    if len(sample) > 5 and all(re.fullmatch(r"[345]\d{4}(\.\d+)?", cell) for cell in sample):
+        strides = np.diff(np.array(sample, float))  # a spreadsheet's days rise evenly
+        return bool(0 < strides.min() <= 1 and np.ptp(strides) < 0.1 * strides.min())
     if all(
         re.fullmatch(r"1\d{9}(\d{3}){0,3}(\.\d*)?|(19|20)\d\d[01]\d[0-3]\d{1,7}", c) for c in sample
     ):

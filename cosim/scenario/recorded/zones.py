@@ -4,7 +4,7 @@ from datetime import datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Floats, Ints
 from cosim.scenario.clock import DAY, HOUR, start_offset, wall_seconds
 from cosim.scenario.recorded.file_clock import FileClock
 from cosim.scenario.time_schema import TimeSection
@@ -116,6 +116,23 @@ def _stands_in_the_day(of_day: Floats) -> bool:
     """Is hour 25 written where the repeated hour belongs, among hours that follow the clock?"""
     is_extra = of_day >= DAY
     return not (is_extra[0] or is_extra[-1]) and bool((np.diff(of_day[~is_extra]) > 0).all())
+
+
+def following_the_clock(
+    clock: FileClock, rows: Ints, zone: tzinfo, at_end: bool
+) -> tuple[FileClock, Ints, Floats]:
+    """For times of no particular date: a repeated hour is used twice, and a skipped one dropped."""
+    wall = clock.wall - at_end
+    first, last = both_offsets(wall, zone)
+    skipped = np.isnan(first)
+    if skipped.any():
+        first[skipped] = offset_before(wall[skipped], zone)
+    hidden = skipped & np.isin(wall - first, (wall - first)[~skipped])
+    twice = np.flatnonzero(first > last)
+    if len(np.unique(wall[twice])) < len(twice):  # the file has both passes after all
+        return clock, rows, row_offsets(clock, zone, at_end)
+    taken = np.r_[np.flatnonzero(~hidden), twice]
+    return clock.take(taken), rows[taken], np.r_[first[~hidden], last[twice]]
 
 
 def uneven_days(clock: FileClock, at_end: bool) -> Bools:

@@ -27,7 +27,10 @@ _TIME_LABEL = re.compile(
     r"|\d{8}:\d{4}|(he|h) ?\d\d?",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"[\[(].*[\])]|[km]?(wh?|va|var)|p\.?u\.?|%|w/m.+|.+/[km]wh|utc|local", re.I)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[km]?(wh?|va|var)|p\.?u\.?|[%$€£]|w/m.+|.+/[km]wh|utc|local|string",
+    re.IGNORECASE,
+)
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|average|mean|min|max)\b[ :]*", re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _STAMP_OR_WORD = re.compile(
