@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 
 import numpy as np
-from dss import DSSException
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.case import Case
 from cosim.errors import InputError, RunError
 from cosim.network.feeder import BASE_KVA, GROUND
 from cosim.network.jumps import Unsettled
-from cosim.network.opendss.session import Element, LoadBatch
+from cosim.network.opendss.session import Batch, DSSException, Element, reason
 from cosim.network.opendss.settings import Settings
 from cosim.plants.engine import Flow
 
@@ -44,18 +43,18 @@ class OpendssEngine:
         self._variable = np.array([feeder.loads[at].follows == "load" for at in self._owner], bool)
         self._multipliers = np.ones(len(loads))
         self._may_jump = any(load.integer("model") not in _CONTINUOUS_MODELS for load in loads)
-        self._loads = LoadBatch(session, loads)
+        self._loads = Batch(session, loads)
         self._growth = circuit.growth()
 
         self._generators = np.flatnonzero(
             [not feeder.loads[owner].name.startswith("load.") for owner in feeder.load_ports.load]
         )
-        self._companions: LoadBatch | None = None
+        self._companions: Batch | None = None
         ports = case.fleet.ports
         rated = np.where(ports[:, 1] == GROUND, 1, np.sqrt(3))
         law = "model=1 vminpu=0.3 vmaxpu=3 vlowpu=0.2"
         added = [self._add_load(*each, law) for each in zip(ports, rated, strict=True)]
-        self._terminals = LoadBatch(session, added)
+        self._terminals = Batch(session, added)
         circuit.renumber()
         self._sources = session.elements("vsource")
         self._boosters: dict[int, Element] = {}  # by node; see `set_source`
@@ -71,19 +70,19 @@ class OpendssEngine:
         if not self._session.is_open:
             raise RunError("the OpenDSS engine is closed")
         self._scale_loads(load[self._owner])
-        self._terminals.set(-p_kw / self._growth, -q_kvar / self._growth)
+        self._terminals.set(kw=-p_kw / self._growth, kvar=-q_kvar / self._growth)
         self._scale_generators(load)
         if self._may_jump:
             # Which of two solutions the iteration finds depends on its matrix. A script that
             # edits a device gets a new one, so this does too, and finds the same.
-            self._session.lib.YMatrix_Set_SystemYChanged(True)
+            self._session.dss.YMatrix.SystemYChanged(True)
         try:
             self._unsettled.accept(self._feeder, self._circuit.converge())
         except DSSException as error:
-            raise RunError(f"OpenDSS failed: {' '.join(error.args[1].split())}") from None
+            raise RunError(f"OpenDSS failed: {reason(error)}") from None
         self._hunted |= not self._circuit.controls_settled
         head = -sum(source.kva().sum() for source in (*self._sources, *self._boosters.values()))
-        losses_kw = float(self._session.circuit.Losses[0]) / 1e3
+        losses_kw = float(self._session.circuit.Losses()[0]) / 1e3
         return Flow(self._circuit.voltages(), losses_kw, float(head.real), float(head.imag))
 
     def settings(self) -> Mapping[str, float]:
@@ -122,10 +121,10 @@ class OpendssEngine:
             multipliers = np.ones_like(multipliers)
         else:
             common = 1.0
-        self._session.solution.LoadMult = common
+        self._session.solution.LoadMult(common)
         if (multipliers != self._multipliers).any():
             kvar = self._kvar * np.where(self._kvar_scales, multipliers, 1)
-            self._loads.set(self._kw * multipliers, kvar)
+            self._loads.set(kw=self._kw * multipliers, kvar=kvar)
             self._multipliers = multipliers
 
     def _scale_generators(self, load: Floats) -> None:
@@ -141,10 +140,10 @@ class OpendssEngine:
                 model = 1 if ports.polynomial[port, 2, 0] else 2
                 law = f"model={model} vlowpu=0 vminpu={minimum} vmaxpu={maximum}"
                 added.append(self._add_load(ports.nodes[port], ports.v_nominal[port], law))
-            self._companions = LoadBatch(self._session, added)
+            self._companions = Batch(self._session, added)
             self._circuit.renumber()
         kva = extra * ports.polynomial[at, 2].sum(axis=1) * BASE_KVA / self._growth
-        self._companions.set(kva.real, kva.imag)
+        self._companions.set(kw=kva.real, kvar=kva.imag)
 
     def _add_load(self, nodes: Ints, rated_pu: float, law: str) -> Element:
         names = [self._feeder.nodes[node] for node in nodes if node != GROUND]

@@ -3,7 +3,6 @@
 import gc
 import struct
 import unicodedata
-import weakref
 from pathlib import Path
 
 import numpy as np
@@ -214,12 +213,20 @@ def test_size_limits(module, limit, tmp_path, monkeypatch):
         read_feeder(write(tmp_path, CLEAN))
 
 
-def test_an_engine_is_freed_by_the_next_once_its_model_is_gone(tmp_path):
-    model = Model(write(tmp_path, CLEAN))
-    context = weakref.ref(model.open_circuit().session._context)
+def test_an_engine_is_cleared_and_used_again_once_its_model_is_gone(tmp_path):
+    geometry = """
+        new wiredata.w rac=.3 gmrac=.01 diam=.3 runits=km gmrunits=m radunits=in
+        new linegeometry.g nconds=1 nphases=1 cond=1 wire=w x=0 h=9 units=m
+        new line.g bus1=b.1 bus2=g.1 geometry=g length=1 units=km"""
+    plain = write(tmp_path, HEAD + geometry + TAIL)
+    odd = f"set defaultbasefrequency=50{HEAD}set earthmodel=carson{geometry}{TAIL}"
+    gc.collect()
+    first, model = Model(plain), Model(write(tmp_path, odd, "odd.dss"))
+    context = model.open_circuit().session.dss
     del model
     gc.collect()
-    assert context() is not None  # the collector itself must not call the engine
-    Model(write(tmp_path, CLEAN))
-    gc.collect()
-    assert context() is None
+    assert context.Basic.NumCircuits() == 1  # the collector itself must not call the engine
+    again = Model(plain)
+    assert again.open_circuit().session.dss is context
+    assert again.feeder.frequency_hz == 60
+    assert_same(again.feeder, first.feeder)

@@ -19,11 +19,11 @@ def complete_bases(session: Session, warnings: list[str], distrust: bool) -> dic
     circuit = session.circuit
     bases: dict[str, float] = {}
     missing, unset = [], 0
-    for index, name in enumerate(circuit.AllBusNames):
+    for index, name in enumerate(circuit.AllBusNames()):
         circuit.SetActiveBusi(index)
-        bus = circuit.ActiveBus
-        given = 0.0 if distrust else bus.kVBase
-        if given > 0 and np.abs(bus.Voltages).max(initial=0) > 1e-3:
+        bus = session.dss.Bus
+        given = 0.0 if distrust else bus.kVBase()
+        if given > 0 and np.abs(bus.Voltages()).max(initial=0) > 1e-3:
             bases[name] = given
         else:
             missing.append(name)
@@ -32,8 +32,8 @@ def complete_bases(session: Session, warnings: list[str], distrust: bool) -> dic
         return bases
     if unset:
         warnings.append(
-            f"{unset} of {circuit.NumBuses} buses have no voltage base in the model; they take the"
-            " rated voltage of the source or transformer that feeds them."
+            f"{unset} of {circuit.NumBuses()} buses have no voltage base in the model; they take"
+            " the rated voltage of the source or transformer that feeds them."
         )
     for source in session.elements("vsource"):
         kv = source.number("basekv") / (_ROOT3 if source.integer("phases") > 1 else 1)
@@ -69,13 +69,13 @@ def _spread(session: Session, bases: dict[str, float]) -> None:
 
 
 def _buses(element: Element) -> list[str]:
-    return [name.partition(".")[0].lower() for name in element.active().BusNames]
+    return [name.partition(".")[0].lower() for name in element.active().BusNames()]
 
 
 def _rated(transformer: Element) -> list[float]:
     """The line-to-ground kV of each winding's bus."""
     kvs = transformer.numbers("kvs")
     active = transformer.active()
-    ends = np.reshape(active.NodeOrder, (len(kvs), -1))[:, :2]
-    between_phases = np.isin(ends, (1, 2, 3)).all(axis=1) | (active.NumPhases > 1)
+    ends = np.reshape(active.NodeOrder(), (len(kvs), -1))[:, :2]
+    between_phases = np.isin(ends, (1, 2, 3)).all(axis=1) | (active.NumPhases() > 1)
     return [float(kv) for kv in np.where(between_phases, kvs / _ROOT3, kvs)]

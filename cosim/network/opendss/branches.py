@@ -37,8 +37,8 @@ def read_branch(circuit: Circuit, element: Element) -> Branch:
         length = element.number("length") * km
     in_losses = element.kind != "fault"
     if kind in ("capacitor", "reactor"):
-        circuit.session.circuit.PDElements.Name = element.name
-        in_losses = not circuit.session.circuit.PDElements.IsShunt
+        circuit.session.dss.PDElements.Name(element.name)
+        in_losses = not circuit.session.dss.PDElements.IsShunt()
     y = _per_unit(circuit, element.siemens(), nodes)
     return Branch(
         element.name, kind, nodes, y, element.integer("phases"), rating, length, in_losses
@@ -62,7 +62,7 @@ def read_sources(circuit: Circuit) -> tuple[Source, ...]:
         nodes, siemens = circuit.nodes_of(element), element.siemens()
         count = nodes.shape[1]
         active = element.active()
-        volts, amps = active.Voltages.view(complex), active.Currents.view(complex)
+        volts, amps = active.Voltages().view(complex), active.Currents().view(complex)
         drop = np.linalg.pinv(siemens[:count, :count]) @ amps[:count]
         emf = np.r_[volts[:count] - volts[count:] - drop, np.zeros(count)]
         kept = count if (nodes[1] == GROUND).all() else 2 * count

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from dss import DSSException
 
 from cosim.arrays import Complexes, Ints
 from cosim.errors import InputError
@@ -13,7 +12,7 @@ from cosim.network.jumps import JUMP_TOLERANCE_PU
 from cosim.network.opendss.bases import complete_bases
 from cosim.network.opendss.inverters import OwnInverter, take_inverters
 from cosim.network.opendss.script import compile_model
-from cosim.network.opendss.session import Element, Session
+from cosim.network.opendss.session import DSSException, Element, Session, reason
 
 MAX_NODES = 200_000
 TOLERANCE_PU = 1e-9
@@ -58,7 +57,7 @@ class Circuit:
             if not session.elements("vsource"):
                 raise InputError(f"{path} has no enabled Vsource. Enable one.")
             session.run("makebuslist")
-            if (count := session.circuit.NumNodes) > MAX_NODES:
+            if (count := session.circuit.NumNodes()) > MAX_NODES:
                 raise InputError(f"{path} has {count:,} nodes; the limit is {MAX_NODES:,}.")
             if compiled.names_bases and not compiled.assigns_bases:
                 session.run("calcvoltagebases")
@@ -67,7 +66,7 @@ class Circuit:
             self._settle(load_model)
             guessed = compiled.assigns_bases and not compiled.names_bases
             base_kv = complete_bases(session, self.warnings, distrust=guessed)
-            self.nodes = tuple(name.lower() for name in session.circuit.AllNodeNames)
+            self.nodes = tuple(name.lower() for name in session.circuit.AllNodeNames())
             self.base_kv = np.array([base_kv[name.rpartition(".")[0]] for name in self.nodes])
             self.renumber()
             if self.converge() > JUMP_TOLERANCE_PU:
@@ -76,12 +75,11 @@ class Circuit:
                     " loads that are too large, or whose kV does not suit their bus."
                 )
         except DSSException as error:
-            reason = " ".join(error.args[1].split())
-            raise InputError(f"{path}: OpenDSS cannot solve this model: {reason}") from None
+            raise InputError(f"{path}: OpenDSS cannot solve this model: {reason(error)}") from None
 
     def _settle(self, load_model: str) -> None:
         session, solution = self.session, self.session.solution
-        if solution.LoadModel == _ADMITTANCE_LOADS:
+        if solution.LoadModel() == _ADMITTANCE_LOADS:
             session.run("set loadmodel=powerflow")
             for element in session.elements("load", "generator", "pvsystem", "storage"):
                 element.edit(model=2)
@@ -95,26 +93,26 @@ class Circuit:
         for control in session.elements(*_DISPATCHERS):
             self.warnings.append(f"{control.name} acts in the first snapshot only.")
         for control in session.elements(*_DISPATCHERS, *_PROTECTION):
-            control.active().Enabled = False
-        if session.circuit.Settings.CktModel == _POSITIVE_SEQUENCE:
+            control.active().Enabled(False)
+        if session.dss.Settings.CktModel() == _POSITIVE_SEQUENCE:
             session.run("set cktmodel=multiphase")  # or the engine would report powers times three
             self.warnings.append(
                 "In this positive-sequence model all powers are those of one phase."
             )
-        self.load_multiplier = solution.LoadMult
+        self.load_multiplier = solution.LoadMult()
         if self.load_multiplier != 1:
             self.warnings.append(
                 f"The model sets LoadMult={self.load_multiplier:g}. That settles its controls;"
                 " in a run profiles.load takes its place."
             )
         session.run(f"set controlmode=off loadmult=1 tolerance={TOLERANCE_PU}")
-        solution.MaxIterations = _ITERATIONS
+        solution.MaxIterations(_ITERATIONS)
 
     def renumber(self) -> None:
         """Match the engine's node numbers, which change with its set of elements, to `nodes`."""
         self.session.solution.BuildYMatrix(_WHOLE_MATRIX, True)
         index = {name: place for place, name in enumerate(self.nodes)}
-        order = [index[name.lower()] for name in self.session.circuit.YNodeOrder]
+        order = [index[name.lower()] for name in self.session.circuit.YNodeOrder()]
         self._node_of = np.array([GROUND, *order], np.int64)
 
     def nodes_of(self, element: Element) -> Ints:
@@ -124,10 +122,10 @@ class Circuit:
     def growth(self, load: Element | None = None) -> float:
         """The factor that `Set Year` puts on this load, or on one without a growth shape."""
         solution = self.session.solution
-        if not (year := solution.Year):
+        if not (year := solution.Year()):
             return 1.0
         if load is None or not (name := load.text("growth")):
-            return (1 + solution.pctGrowth / 100) ** (year - 1)
+            return (1 + solution.PctGrowth() / 100) ** (year - 1)
         shape = self.session.find(f"growthshape.{name}")
         assert shape is not None
         years, rates = shape.numbers("year").round(), shape.numbers("mult")
@@ -137,7 +135,7 @@ class Circuit:
     def voltages(self) -> Complexes:
         """Per node, per unit."""
         volts = np.zeros(len(self.nodes), complex)
-        volts[self._node_of[1:]] = self.session.circuit.YNodeVarray.view(complex)
+        volts[self._node_of[1:]] = self.session.circuit.YNodeVArray().view(complex)
         return volts / (self.base_kv * 1e3)
 
     def converge(self) -> float:
@@ -148,12 +146,14 @@ class Circuit:
                 for load in self.session.elements("load"):
                     load.edit(model=load.integer("model"))
             self.controls_settled = self.session.solve()
-            if solution.Converged:
+            if solution.Converged():
                 return 0.0
-        solution.MaxIterations = solution.MinIterations = 1
+        solution.MaxIterations(1)
+        solution.MinIterations(1)
         path = [self.voltages()]
         for _ in range(6):
             self.session.solve()
             path.append(self.voltages())
-        solution.MaxIterations, solution.MinIterations = _ITERATIONS, 2
+        solution.MaxIterations(_ITERATIONS)
+        solution.MinIterations(2)
         return float(np.nan_to_num(np.abs(np.diff(path, axis=0)).max(), nan=np.inf))

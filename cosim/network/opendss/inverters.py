@@ -26,7 +26,7 @@ class OwnInverter:
 
 def conductor_pairs(element: Element) -> list[tuple[int, int]]:
     """The two conductors of each port of a load, generator or inverter."""
-    phases, count = element.integer("phases"), element.active().NumConductors
+    phases, count = element.integer("phases"), element.active().NumConductors()
     if element.integer("conn"):
         return [(phase, (phase + 1) % count) for phase in range(phases)]
     return [(phase, count - 1) for phase in range(phases)]
@@ -44,9 +44,9 @@ def take_inverters(session: Session, warnings: list[str]) -> tuple[OwnInverter, 
     if elements:
         for control in session.elements("invcontrol", "expcontrol", "storagecontroller"):
             warnings.append(f"{control.name} is off: the controller runs its inverters.")
-            control.active().Enabled = False
+            control.active().Enabled(False)
     for element in elements:
-        element.active().Enabled = False
+        element.active().Enabled(False)
     return taken
 
 
@@ -54,7 +54,7 @@ def _describe(element: Element, warnings: list[str]) -> OwnInverter:
     value = element.number
     pairs = conductor_pairs(element)
     active = element.active()
-    bus, numbers = active.BusNames[0].partition(".")[0].lower(), active.NodeOrder
+    bus, numbers = active.BusNames()[0].partition(".")[0].lower(), active.NodeOrder()
     terminals = tuple(
         ".".join([bus, *(str(numbers[end]) for end in pair if numbers[end])]) for pair in pairs
     )

@@ -50,8 +50,8 @@ class Model:
         energised = energised_nodes(len(circuit.nodes), branches, sources, load_ports.nodes)
         voltages = circuit.voltages()
         feeder = Feeder(
-            name=circuit.session.circuit.Name,
-            frequency_hz=circuit.session.solution.Frequency,
+            name=circuit.session.circuit.Name(),
+            frequency_hz=circuit.session.solution.Frequency(),
             nodes=circuit.nodes,
             base_kv=circuit.base_kv,
             energised=energised,
@@ -126,9 +126,9 @@ def _briefly(warnings: list[str]) -> tuple[str, ...]:
 
 
 def _coordinates(circuit: Circuit) -> dict[str, tuple[float, float]]:
-    engine, found = circuit.session.circuit, {}
-    for index, name in enumerate(engine.AllBusNames):
+    engine, bus, found = circuit.session.circuit, circuit.session.dss.Bus, {}
+    for index, name in enumerate(engine.AllBusNames()):
         engine.SetActiveBusi(index)
-        if engine.ActiveBus.Coorddefined:
-            found[name.lower()] = (engine.ActiveBus.x, engine.ActiveBus.y)
+        if bus.Coorddefined():
+            found[name.lower()] = (bus.X(), bus.Y())
     return found

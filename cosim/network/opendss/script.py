@@ -11,11 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dss import DSSException
-
 from cosim.errors import InputError, did_you_mean
 from cosim.network.opendss import files, syntax
-from cosim.network.opendss.session import Session, confined
+from cosim.network.opendss.session import DSSException, Session, confined, reason
 
 MAX_ELEMENTS = 500_000
 
@@ -43,10 +41,10 @@ def compile_model(session: Session, master: Path, commands: Sequence[str] = ()) 
     if not master.exists():
         raise InputError(f"{master}: there is no such file.")
     with confined(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        session.dss.DataPath = scratch
+        session.dss.Basic.DataPath(scratch)
         script = _Script(session, Path(scratch), master.parent)
         script.run_file(master)
-        if not session.dss.NumCircuits:
+        if not session.dss.Basic.NumCircuits():
             raise InputError(
                 f"{master} defines no circuit. Name the master file: the one with `New Circuit`."
             )
@@ -62,9 +60,9 @@ class _Script:
         self.compiled = Compiled()
         self.in_snapshot = True
         executive = session.dss.Executive
-        self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands)]
+        self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
         self._commands += syntax.WINDOWS_ONLY
-        self._options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions)]
+        self._options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
         self._variables: dict[str, str] = {}
         self._open_files: list[Path] = []
         self._master_folder = folder
@@ -91,13 +89,12 @@ class _Script:
                     raise
                 raise self._located(origin, number, str(error)) from None
             except DSSException as error:
-                reason = " ".join(error.args[1].split())
                 if error.args[0] != _DUPLICATE_ELEMENT:
-                    problem = f"OpenDSS refuses `{line[:120]}`: {reason[:400]}"
-                    if not self.session.dss.NumCircuits:
+                    problem = f"OpenDSS refuses `{line[:120]}`: {reason(error)[:400]}"
+                    if not self.session.dss.Basic.NumCircuits():
                         problem += " Name the master file: the one with `New Circuit`."
                     raise self._located(origin, number, problem) from None
-                self._warn(reason)
+                self._warn(reason(error))
 
     def _located(self, origin: str, number: int, problem: str) -> InputError:
         self._failed = True
@@ -143,7 +140,7 @@ class _Script:
         elif command == "set" or command in syntax.SOLVING:
             self._set(found[1:])
             if command != "set" and self.in_snapshot:
-                self.session.solve(command.removesuffix("all"))
+                self.session.solve(lambda: self.session.run(command.removesuffix("all")))
         elif command in syntax.BUILDING:
             self._note(command, found[1:])
             self._build(line)

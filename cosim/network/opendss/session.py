@@ -2,39 +2,60 @@
 
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from dss import DSS, DSSException, SetterFlags
-from dss_python_backend import ffi
-from dss_python_backend.events import EventCallbackManager
+import opendssdirect
+from opendssdirect import DSSException
+from opendssdirect.enums import SetterFlags
+from opendssdirect.OpenDSSDirect import OpenDSSDirect
 
 from cosim.arrays import Complexes, Floats, Ints
+
+__all__ = ["Batch", "DSSException", "Element", "Session", "confined", "reason"]
+
+ffi = opendssdirect.dss.dss_ffi
 
 # These switches are shared by every OpenDSS engine in the process, the caller's included.
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
 _PERMISSIONS_LOCK = threading.RLock()
 _TOO_MANY_CONTROL_ITERATIONS = 485
-# The garbage collector runs on any thread at any moment, which is no place to call the engine.
-# It only lists a context here, and the next new session frees it.
-_abandoned: list[Any] = []
+# The library never frees a context, so they are used again. The garbage collector runs on any
+# thread at any moment, which is no place to call the engine: it only lists a context as abandoned,
+# and the next new session clears it.
+_abandoned: list[OpenDSSDirect] = []
+_cleared: list[OpenDSSDirect] = []
+# The options that outlive `ClearAll`, at their defaults.
+_RESET = "clearall\nnew circuit.reset\nset defaultbasefrequency=60 earthmodel=deri\nclearall"
 
 
 @contextmanager
 def confined() -> Iterator[None]:
     """Keep OpenDSS from changing directory, opening windows and starting programs."""
     with _PERMISSIONS_LOCK:
-        granted = [name for name in _PERMISSIONS if getattr(DSS, name)]
-        for name in granted:
-            setattr(DSS, name, False)
+        switches = [getattr(opendssdirect.Basic, name) for name in _PERMISSIONS]
+        granted = [switch for switch in switches if switch()]
+        for switch in granted:
+            switch(False)
         try:
             yield
         finally:
-            for name in granted:
-                setattr(DSS, name, True)
+            for switch in granted:
+                switch(True)
+
+
+def reason(error: DSSException) -> str:
+    """The engine's message, on one line."""
+    return " ".join(error.args[1].split())
+
+
+@cache
+def _with_arrays() -> OpenDSSDirect:
+    """Its new contexts give NumPy arrays instead of lists."""
+    return OpenDSSDirect(prefer_lists=False)
 
 
 class Session:
@@ -42,28 +63,24 @@ class Session:
 
     def __init__(self) -> None:
         with confined():
-            _free_abandoned()
-            self.dss = DSS.NewContext()
+            while _abandoned:
+                _abandoned[0].Commands(_RESET)
+                _cleared.append(_abandoned.pop(0))
+            self.dss = _cleared.pop() if _cleared else _with_arrays().NewContext()
         weakref.finalize(self, _abandoned.append, self.dss)
         self.is_open = True
-        self.dss._api_util.unregister_callbacks()  # they serve objects that are never made here
-        self.circuit = self.dss.ActiveCircuit
-        self.solution = self.circuit.Solution
-        self.lib = self.dss._api_util.lib
-        self._context = self.dss._api_util.ctx
-        self._classes = {name.lower(): place + 1 for place, name in enumerate(self.dss.Classes)}
+        self.circuit, self.solution = self.dss.Circuit, self.dss.Solution
+        self.lib = self.dss.dss_lib
+        self._classes = {name.lower() for name in self.dss.Basic.Classes()}
         self._properties: dict[str, dict[str, int]] = {}
 
     def run(self, command: str) -> None:
-        self.dss.Text.Command = command
+        self.dss.Text.Command(command)
 
-    def solve(self, command: str | None = None) -> bool:
-        """Solve a snapshot. False when the controls were still moving at the end."""
+    def solve(self, how: Callable[[], object] | None = None) -> bool:
+        """Solve, by default in the present mode. False when the controls were still moving."""
         try:
-            if command:
-                self.run(command)
-            else:
-                self.solution.Solve()
+            (how or self.solution.Solve)()
         except DSSException as error:
             if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
                 raise
@@ -75,44 +92,49 @@ class Session:
         """The enabled elements of these classes, or all of them."""
         found = []
         for kind in kinds:
-            count = self.lib.Obj_GetCount(self._context, self._classes[kind])
-            handles = self.lib.Obj_GetListPointer(self._context, self._classes[kind])
-            found += [Element(self, kind, handles[index]) for index in range(count)]
+            handles, count = ffi.new("void***"), ffi.new("int32_t[4]")
+            self.lib.Batch_CreateByClassS(handles, count, kind.encode())
+            found += [Element(self, kind, handles[0][index]) for index in range(count[0])]
+            self.lib.Batch_Dispose(handles[0])
         return found if disabled else [element for element in found if element.enabled]
 
     def find(self, name: str) -> "Element | None":
         """The element with this full name, such as "line.l1"."""
         kind, _, own = name.lower().partition(".")
-        if kind not in self._classes:
+        if kind not in self._classes or not own:
             return None
-        handle = self.lib.Obj_GetHandleByName(self._context, self._classes[kind], own.encode())
-        return Element(self, kind, handle) if handle else None
+        self.dss.Basic.SetActiveClass(kind)
+        self.dss.ActiveClass.Name(own)
+        # For a name that it does not have, the engine keeps the element that was active.
+        handle = self.lib.ActiveClass_Get_Pointer()
+        element = Element(self, kind, handle) if handle else None
+        return element if element and element.name == f"{kind}.{own}" else None
 
-    def property_index(self, element: "Element", name: str) -> int:
+    def properties(self, element: "Element") -> dict[str, int]:
+        """The engine's number for each property of the element's class."""
         if element.kind not in self._properties:
             self.lib.Obj_Activate(element.handle, True)
-            names = self.circuit.ActiveDSSElement.AllPropertyNames
+            names = self.dss.Element.AllPropertyNames()
             self._properties[element.kind] = {n.lower(): i + 1 for i, n in enumerate(names)}
-        return self._properties[element.kind][name]
+        return self._properties[element.kind]
+
+    def floats(self, function: Callable[..., None], *arguments: object) -> Floats:
+        """The array that one of the library's functions fills."""
+        values, count = ffi.new("double**"), ffi.new("int32_t[4]")
+        function(values, count, *arguments)
+        found = np.frombuffer(ffi.buffer(values[0], 8 * count[0])).copy() if count[0] else ()
+        self.lib.DSS_Dispose_PDouble(values)
+        return np.asarray(found, float)
+
+    def raise_errors(self) -> None:
+        """The library's own functions only note an error."""
+        if number := self.lib.Error_Get_Number():
+            text = ffi.string(self.lib.Error_Get_Description()).decode(errors="replace")
+            raise DSSException(number, text)
 
     def close(self) -> None:
         self.is_open = False
-        self.lib.DSS_ClearAll()
-
-
-def _free_abandoned() -> None:
-    while _abandoned:
-        helper = _abandoned.pop()._api_util
-        helper.lib.DSS_ClearAll()
-        helper.unregister_callbacks = lambda: None  # its destructor would register it again
-        # The package's own registries would keep the context alive for ever.
-        for registry in (
-            DSS._ctx_to_dss,
-            helper._ctx_to_util,
-            EventCallbackManager._ctx_to_manager,
-        ):
-            registry.pop(helper.ctx, None)
-        ffi.release(helper.ctx)
+        self.dss.Basic.ClearAll()
 
 
 class Element:
@@ -131,74 +153,83 @@ class Element:
         return bool(self.integer("enabled"))
 
     def number(self, name: str) -> float:
-        return self.session.lib.Obj_GetFloat64(self.handle, self.session.property_index(self, name))
+        return self.session.lib.Obj_GetFloat64(self.handle, self._index(name))
 
     def integer(self, name: str) -> int:
-        return self.session.lib.Obj_GetInt32(self.handle, self.session.property_index(self, name))
+        return self.session.lib.Obj_GetInt32(self.handle, self._index(name))
 
     def numbers(self, name: str) -> Floats:
-        index = self.session.property_index(self, name)
-        return self.session.dss._api_util.get_float64_array(
-            self.session.lib.Obj_GetFloat64Array, self.handle, index
-        )
+        session = self.session
+        return session.floats(session.lib.Obj_GetFloat64Array, self.handle, self._index(name))
 
     def text(self, name: str) -> str:
         lib = self.session.lib
-        raw = lib.Obj_GetAsString(self.handle, self.session.property_index(self, name))
+        raw = lib.Obj_GetAsString(self.handle, self._index(name))
         if not raw:
             return ""
         text = ffi.string(raw).decode(errors="replace")
         lib.DSS_Dispose_String(raw)
         return text.lower()
 
+    def written(self) -> list[str]:
+        """The properties that have been set, the latest last."""
+        order, index = self.session.lib.Obj_GetPropSeqPtr(self.handle), self._index
+        names = [name for name, at in self.session.properties(self).items() if order[at]]
+        return sorted(names, key=lambda name: order[index(name)])
+
     def edit(self, **values: object) -> None:
         """Set properties without a command line, so that no name is ever parsed."""
         lib = self.session.lib
-        indices = [self.session.property_index(self, name) for name in values]
+        indices = [self._index(name) for name in values]
         lib.Obj_BeginEdit(self.handle)
         for index, value in zip(indices, values.values(), strict=True):
             lib.Obj_SetAsString(self.handle, index, str(value).encode(), 0)
         lib.Obj_EndEdit(self.handle, len(values))
-        self.session.dss._check_for_error()
+        self.session.raise_errors()
 
     def select_winding(self, number: int) -> None:
         """Choose the winding that properties refer to. Unlike `edit`, this costs no new matrix."""
-        self.session.lib.Obj_SetInt32(
-            self.handle, self.session.property_index(self, "wdg"), number, 0
-        )
+        self.session.lib.Obj_SetInt32(self.handle, self._index("wdg"), number, 0)
 
     def active(self) -> Any:
-        """This element in the classic interface, until another is made active."""
+        """This element as the library's `CktElement`, until another is made active or found."""
         self.session.lib.Obj_Circuit_Set_ActiveCktElement(self.handle)
-        return self.session.circuit.ActiveCktElement
+        return self.session.dss.CktElement
 
     def references(self) -> Ints:
         """(terminals, conductors) the engine's node numbers; 0 is ground."""
         active = self.active()
-        return active.NodeRef.reshape(active.NumTerminals, -1)
+        return active.NodeRef().reshape(active.NumTerminals(), -1)
 
     def siemens(self) -> Complexes:
         """The primitive admittance."""
-        flat = self.active().Yprim.ravel(order="F").view(complex)
+        flat = self.active().YPrim().ravel(order="F").view(complex)
         return flat.reshape(round(len(flat) ** 0.5), -1).T
 
     def kva(self) -> Complexes:
         """The power flowing into each conductor."""
-        return self.active().Powers.ravel(order="F").view(complex)
+        return self.active().Powers().ravel(order="F").view(complex)
+
+    def _index(self, name: str) -> int:
+        return self.session.properties(self)[name]
 
 
-class LoadBatch:
-    """Sets the power of many loads in one call, without a new factorisation."""
+class Batch:
+    """Many elements of one class, read or set in one call and without a new factorisation."""
 
-    def __init__(self, session: Session, loads: Sequence[Element]) -> None:
-        self._lib = session.lib
-        self._handles = ffi.new("void*[]", [load.handle for load in loads])
+    def __init__(self, session: Session, elements: Sequence[Element]) -> None:
+        self._session, self.elements = session, elements
+        self._handles = ffi.new("void*[]", [element.handle for element in elements])
 
-    def set(self, kw: Floats, kvar: Floats) -> None:
-        if not len(self._handles):
-            return
-        for name, values in ((b"kW", kw), (b"kvar", kvar)):
-            buffer = ffi.from_buffer("double[]", np.ascontiguousarray(values, float))
-            self._lib.Batch_SetFloat64ArrayS(
-                self._handles, len(self._handles), name, buffer, SetterFlags.AvoidFullRecalc
+    def numbers(self, name: str) -> Floats:
+        if not self.elements:
+            return np.zeros(0)
+        read = self._session.lib.Batch_GetFloat64S
+        return self._session.floats(read, self._handles, len(self.elements), name.encode())
+
+    def set(self, **values: Floats) -> None:
+        for name, numbers in values.items() if self.elements else ():
+            buffer = ffi.from_buffer("double[]", np.ascontiguousarray(numbers, float))
+            self._session.lib.Batch_SetFloat64ArrayS(
+                self._handles, len(numbers), name.encode(), buffer, SetterFlags.AvoidFullRecalc
             )

@@ -113,7 +113,7 @@ class Settings:
         if not element.enabled:
             return 0.0
         active = element.active()
-        return float(not any(active.IsOpen(end + 1, 0) for end in range(active.NumTerminals)))
+        return float(not any(active.IsOpen(end + 1, 0) for end in range(active.NumTerminals())))
 
     def _set(self, key: str, value: float) -> None:
         element, field, place = self._parse(key)
@@ -130,8 +130,8 @@ class Settings:
         elif value:
             active = element.active()
             if not element.enabled:
-                active.Enabled = True
-            for end in range(active.NumTerminals):
+                active.Enabled(True)
+            for end in range(active.NumTerminals()):
                 active.Close(end + 1, 0)
         else:
             element.active().Open(1, 0)
@@ -139,9 +139,9 @@ class Settings:
     @staticmethod
     def _node_names(element: Element) -> Iterable[str]:
         active = element.active()
-        for written in active.BusNames:
+        for written in active.BusNames():
             bus, *numbers = written.lower().split(".")
-            numbers += map(str, range(len(numbers) + 1, active.NumPhases + 1))
+            numbers += map(str, range(len(numbers) + 1, active.NumPhases() + 1))
             yield from (f"{bus}.{number}" for number in numbers if number != "0")
 
 

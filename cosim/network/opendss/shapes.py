@@ -22,11 +22,11 @@ def shape_key(element: Element, nominal_kw: float, factor: float = 1.0) -> str |
 def read_shape(session: Session, key: str) -> LoadShape | None:
     """None for a shape without points."""
     name, _, factor = key.partition(_TIMES)
-    shapes = session.circuit.LoadShapes
-    shapes.Name = name
-    if not shapes.Npts:
+    shapes = session.dss.LoadShape
+    shapes.Name(name)
+    if not shapes.Npts():
         return None
-    multipliers = np.array(shapes.Pmult, float) * float(factor or 1)
-    if shapes.sInterval:
-        return LoadShape(multipliers, seconds=round(shapes.sInterval, 6))
-    return LoadShape(multipliers, hours=np.array(shapes.TimeArray, float))
+    multipliers = np.array(shapes.PMult(), float) * float(factor or 1)
+    if shapes.SInterval():
+        return LoadShape(multipliers, seconds=round(shapes.SInterval(), 6))
+    return LoadShape(multipliers, hours=np.array(shapes.TimeArray(), float))
