@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosim.arrays import Ints
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.devices import PV, Battery, Fleet, Terminal
 from cosim.errors import InputError, did_you_mean
 from cosim.fleets.entry import Entry
 from cosim.fleets.listing import list_devices, terminals_of
-from cosim.network.feeder import BASE_KVA, Feeder, Load
+from cosim.network.feeder import BASE_KVA, Feeder
 from cosim.network.limits import Limits, feeder_limits
 from cosim.network.loads import port_power
 from cosim.network.terminals import Buses
@@ -41,6 +41,7 @@ def load_case(scenario: Scenario) -> Case:
 class Case:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
+        self.uncommanded = _is_uncommanded(scenario)
         self.opendss = _read_opendss(scenario)  # None for a GridLAB-D model
         self.feeder = self.opendss.feeder if self.opendss else self._read_gridlabd({})
         self._feeder_at = lru_cache(_CACHED_STATES)(self._read_state)
@@ -48,6 +49,7 @@ class Case:
 
         listed, unused = list_devices(scenario, self.feeder, self.load_indices)
         own = _named_apart(self.opendss.inverters if self.opendss else (), listed)
+        self.own = own  # the model's inverters that are in the fleet, by their names there
         self.fleet, notes = _place_devices(scenario, self.feeder, listed, own)
         self.limits = self.limits_at({})
         self.profiles = self._read_profiles(own)
@@ -81,15 +83,25 @@ class Case:
             self.scenario.feeder.path, element, closed, self.scenario.plant.solver
         )
 
+    @property
+    def has_source_shapes(self) -> bool:
+        return bool(self.opendss and self.opendss.use.shaped and self.opendss.roles.sources)
+
+    def source_under(self, load: Floats) -> Complexes:
+        """`Feeder.source_pu` under one step's multipliers, among which are the sources' own."""
+        places = self.opendss.roles.sources if self.opendss else {}
+        sources = self.feeder.sources
+        factors = [load[places[each.name]] if each.name in places else 1 for each in sources]
+        return self.feeder.source_pu * np.repeat(factors, [len(each.phases) for each in sources])
+
     def load_indices(self, names: Iterable[str] | None) -> Ints:
         """The loads with these names or patterns, with or without their class; None for all."""
-        loads = self.feeder.loads
+        loads = self.opendss.scalable_loads if self.opendss else dict(enumerate(self.feeder.loads))
         if names is None:
-            return np.flatnonzero([load.follows in ("load", "measured") for load in loads])
-        known = {
-            load.name.lower().partition(".")[2]: i for i, load in reversed([*enumerate(loads)])
-        }
-        known |= {load.name.lower(): index for index, load in enumerate(loads)}
+            following = [i for i, load in loads.items() if load.follows in ("load", "measured")]
+            return np.array(following, np.int64)
+        known = {load.name.lower().partition(".")[2]: i for i, load in reversed(loads.items())}
+        known |= {load.name.lower(): index for index, load in loads.items()}
         found: list[int] = []
         for name in map(str.lower, names):
             matches = [name] if name in known else [n for n in known if fnmatchcase(n, name)]
@@ -118,18 +130,14 @@ class Case:
         )
 
     def _read_profiles(self, own: Sequence[OwnInverter]) -> Profiles:
-        section, loads = self.scenario.profiles, list(self.feeder.loads)
-        pv_shapes = {
-            each.name: each.shape for each in own if each.kind == "pvsystem" and each.shape
-        }
-        shapes = {}
-        if self.opendss and any(profile.model for _, profile in section.each()):
-            shapes = self.opendss.shapes({*pv_shapes.values(), *(load.shape for load in loads)})
-        if section.load.model:
-            loads = list(map(_following_its_shape, loads))
         pvs = {pv.name: pv.kw for pv in self.fleet.pvs}
         nominal_kw = _nominal_kw(self.feeder) | pvs
-        return Profiles(self.scenario, loads, list(pvs), shapes, pv_shapes, nominal_kw)
+        if self.opendss is None:
+            return Profiles(self.scenario, self.feeder.loads, list(pvs), nominal_kw=nominal_kw)
+        from cosim.network.opendss.timeline import read_profiles
+
+        nominal_kw |= {unit.name: unit.kw_rated for unit in self.opendss.roles.native}
+        return read_profiles(self.scenario, self.opendss, list(pvs), own, nominal_kw)
 
 
 def _nominal_kw(feeder: Feeder) -> dict[str, float]:
@@ -137,11 +145,6 @@ def _nominal_kw(feeder: Feeder) -> dict[str, float]:
     ports = feeder.load_ports
     kw = np.bincount(ports.load, port_power(ports, ports.v_nominal)[0].real, len(feeder.loads))
     return {load.name: abs(BASE_KVA * each) for load, each in zip(feeder.loads, kw, strict=True)}
-
-
-def _following_its_shape(load: Load) -> Load:
-    """Generators and exempt loads ignore the feeder's multiplier, but not their own shapes."""
-    return replace(load, follows="load") if load.follows == "fixed" and load.shape else load
 
 
 def _read_opendss(scenario: Scenario) -> Model | None:
@@ -153,9 +156,18 @@ def _read_opendss(scenario: Scenario) -> Model | None:
                 f" {section.path.name} is a GridLAB-D model. Remove them."
             )
         return None
+    from cosim.network.opendss.inverters import Use
     from cosim.network.opendss.read import Model
 
-    return Model(section.path, section.commands, section.load_model, section.devices == "control")
+    shaped = bool(scenario.profiles.load.model)
+    use = Use(section.devices, section.dispatch, shaped, _is_uncommanded(scenario))
+    return Model(section.path, section.commands, section.load_model, use)
+
+
+def _is_uncommanded(scenario: Scenario) -> bool:
+    """Whether nothing gives the devices set-points, so that the model's own run by themselves."""
+    outside = scenario.federation.controller != "own" or scenario.sunspec.enabled
+    return scenario.controller.method == "none" and not outside
 
 
 def _named_apart(own: Sequence[OwnInverter], listed: Sequence[Entry]) -> list[OwnInverter]:
@@ -178,7 +190,7 @@ def _place_devices(
     if (count := len(own) + len(listed)) > MAX_DEVICES:
         raise InputError(
             f"{scenario.source}: with the model's own Storage and PVSystem there are {count:,}"
-            f' devices, and the limit is {MAX_DEVICES:,}. Set feeder.devices = "leave".'
+            f' devices, and the limit is {MAX_DEVICES:,}. Set feeder.devices = "native".'
         )
     buses = Buses(feeder)
     placed: dict[str, list[dict[str, Any]]] = {"battery": [], "pv": []}
@@ -199,7 +211,7 @@ def _place_devices(
         except InputError as error:
             problems.append(
                 f"feeder.devices: {inverter.kind}.{inverter.name} cannot be controlled, as without"
-                f' it {error} Set feeder.devices = "leave".'
+                f' it {error} Set feeder.devices = "native".'
             )
             continue
         fields = {"name": inverter.name, "terminals": terminals, **inverter.fields}

@@ -11,7 +11,7 @@ from cosim.arrays import Complexes, Floats
 from cosim.case import Case
 from cosim.federation import protocol
 from cosim.federation.keymap import KeyMap
-from cosim.plants.engine import Flow
+from cosim.plants.engine import Engine, Flow
 from cosim.plants.plant import Plant
 from cosim.signals import Decision, Outcome, Setpoints
 from federates.link import Link
@@ -74,7 +74,7 @@ class MappedPlant:
         return self._readings.completed(outcome)
 
 
-class _NoNetwork:
+class _NoNetwork(Engine):
     """An engine that solves nothing, so that a `Plant` clips set-points and stores energy alone."""
 
     def __init__(self, nodes: int) -> None:

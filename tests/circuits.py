@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from dss import DSS
+from dss import DSS, DSSException
 
 from cosim.case import load_case
 from cosim.scenario.load import scenario_for_model
@@ -194,8 +194,18 @@ class PlainOpendss:
         DSS.AllowChangeDir = allowed
         self.circuit = self.dss.ActiveCircuit
         settle = "solve mode=snap maxiterations=2000 maxcontroliter=200"
-        for command in (*commands, settle, f"set controlmode={controls} tolerance=1e-10"):
+        for command in (*commands, settle, "set tolerance=1e-10"):
+            self.run(command)
+        if controls:
+            self.dss(f"set controlmode={controls}")
+
+    def run(self, command):
+        try:
             self.dss(command)
+        except DSSException as error:  # controls that hunt still leave a solution
+            if error.args[0] != 485:
+                raise
+            self.dss("get mode")
 
     def inject(self, terminal, p_kw, q_kvar):
         bus, *nodes = terminal.split(".")

@@ -68,7 +68,7 @@ def test_the_models_own_inverters_become_devices_with_their_ratings(tmp_path):
 
     plant = Plant(case)
     outcome = plant.apply(plant.idle())
-    assert outcome.head_p_kw - outcome.losses_kw == pytest.approx(400 - 200 - 10)
+    assert outcome.head_p_kw - outcome.losses_kw == pytest.approx(400 - 0.9 * 200 - 10)
 
 
 @pytest.mark.parametrize("engine", ["opendss", "sweep"])

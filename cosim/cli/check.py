@@ -1,6 +1,7 @@
 """`cosim check`."""
 
 import json
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -47,8 +48,12 @@ def _in_words(row: Mapping[Any, Any]) -> str:
         "Model error": f"{row['max_voltage_error_pu']:.1e} p.u. against {row['engine']},"
         f" {verdict} the tolerance of {row['tolerance_pu']:.0e}",
     }
-    if verdict == "within" and not row["agrees"]:
-        lines["Verdict"] = "FAILED, as one of the trials has no solution"
+    if math.isnan(row["v_min_pu"]):
+        lines["Voltages"] = "none is limited"
+    if not math.isnan(error := row["as_written_error_pu"]):
+        lines["As written"] = f"{error:.1e} p.u. over a day of the model's own shapes and devices"
+    if not row["agrees"]:
+        lines["Verdict"] = "FAILED; the warnings say why"
     table = [f"{label:<14}{text}" for label, text in lines.items()]
     from cosim.scenario.readings import in_words
 

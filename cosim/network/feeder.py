@@ -49,11 +49,21 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """An uncontrolled element that draws power (a generator draws a negative amount)."""
+    """An uncontrolled element that draws power (a generator draws a negative amount).
+
+    One without ports only carries a multiplier: the sun on a PV, or the voltage of a source.
+    """
 
     name: str  # with its class, as "load.s1a"
     follows: Literal["load", "solar", "fixed", "measured"] = "load"  # where its multiplier is from
     shape: str | None = None  # the name of its own load shape in the model
+    whole: int | None = None  # for a part, the index of the load that it scales with
+    nominal: float = 1.0  # its multiplier in the model's snapshot
+
+    @property
+    def is_part(self) -> bool:
+        """Whether it is one share of an element, as "load.s1a (kvar)" is."""
+        return self.name.endswith(")") and " (" in self.name
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +118,11 @@ class Feeder:
     @cached_property
     def node_index(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.nodes)}
+
+    @cached_property
+    def nominal_load(self) -> Floats:
+        """The multiplier of each load in the model's snapshot."""
+        return np.array([load.nominal for load in self.loads], float)
 
     @cached_property
     def admittance(self) -> sparse.csr_array:

@@ -12,11 +12,14 @@ from cosim.signals import Outcome
 
 
 class Baseline:
-    """A second plant. A feeder may have no power flow without control; that ends only this."""
+    """A second plant, in which the scenario's devices idle and the model's run by themselves.
+
+    A feeder may have no power flow without control; that ends only this.
+    """
 
     def __init__(self, case: Case, with_events: bool = True) -> None:
         self._case, self._with_events = case, with_events
-        self._plant = Plant(case)
+        self._plant = Plant(case, uncommanded=True)
         self._failure = ""
 
     @property

@@ -27,7 +27,7 @@ class Comparison:
     worst_node: str
     nominal: Flow  # the engine's solution at nominal load, with the devices off
     warnings: tuple[str, ...]  # the mismatch, if there is one, and the engine's own
-    completed: bool = True  # the engine solved every trial
+    completed: bool = True  # every trial was solved
 
     @property
     def agrees(self) -> bool:
@@ -37,27 +37,32 @@ class Comparison:
 def compare_with_engine(case: Case) -> Comparison:
     """Solve both at nominal load, and at light load with every device running."""
     name, engine = _native_engine(case)
-    nominal, off = np.ones(len(case.feeder.loads)), np.zeros(len(case.fleet.terminals), complex)
-    light = np.array([1 if load.follows == "fixed" else _TRIAL_LOAD for load in case.feeder.loads])
+    nominal, off = case.feeder.nominal_load, np.zeros(len(case.fleet.terminals), complex)
+    light = nominal * [1 if load.follows == "fixed" else _TRIAL_LOAD for load in case.feeder.loads]
     kva = np.array([device.kva / len(device.terminals) for device in case.fleet.devices], float)
     trials = [(nominal, off), (light, kva[case.fleet.owner] * _TRIAL_SHARE)]
 
     results: list[tuple[Floats, Flow, Feeder, Floats, Complexes]] = []
+    failures = []
     with closing(engine):
         for load, kva in trials:
+            injection = np.asarray(kva / BASE_KVA, complex)
             try:
                 flow = engine.solve(load, kva.real, kva.imag, 0)
-            except RunError:
-                if results:
-                    break
-                raise
-            if flow.load is not None:
-                load = np.where(np.isnan(flow.load), load, flow.load)
-            feeder = case.feeder_at(engine.settings())
-            injection = np.asarray(kva / BASE_KVA, complex)
-            errors = _errors(case, feeder, load, injection, flow.voltages)
-            results.append((errors, flow, feeder, load, injection))
-        warnings = list(getattr(engine, "warnings", ()))
+                if flow.load is not None:
+                    load = np.where(np.isnan(flow.load), load, flow.load)
+                feeder = case.feeder_at(engine.settings())
+                errors = _errors(case, feeder, load, injection, flow.voltages)
+            except RunError as failure:
+                if not results:
+                    raise
+                failures.append(
+                    f"With the devices at a tenth of their ratings, the trial failed: {failure}"
+                    " Look for a device that is too large for its bus."
+                )
+            else:
+                results.append((errors, flow, feeder, load, injection))
+        warnings = [*failures, *engine.warnings]
 
     errors, flow, feeder, load, injection = max(results, key=lambda result: result[0].max())
     error, node = float(errors.max()), feeder.nodes[errors.argmax()]
@@ -67,12 +72,7 @@ def compare_with_engine(case: Case) -> Comparison:
             f"The controller's model differs from {name} by {error:.1e} p.u. at node {node}."
             f" The difference comes most from {suspect}."
         )
-    if not (completed := len(results) == len(trials)):
-        warnings.append(
-            f"{name} finds no solution with the devices at a tenth of their ratings, so the model"
-            " was not compared with them on. Is one too large for its bus?"
-        )
-    return Comparison(name, error, node, results[0][1], tuple(warnings), completed)
+    return Comparison(name, error, node, results[0][1], tuple(warnings), not failures)
 
 
 def _native_engine(case: Case) -> tuple[str, Engine]:
@@ -91,7 +91,13 @@ def _errors(
     flow = PowerFlow(feeder, case.fleet.ports)
     # A jump in a load's law allows two solutions, so there the model looks for the engine's.
     start = truth if has_jumps(feeder.load_ports) else None
-    return np.abs(np.abs(flow.solve(load[None], injection[None], start)[0]) - np.abs(truth))
+    errors = np.abs(np.abs(flow.solve(load[None], injection[None], start)[0]) - np.abs(truth))
+    if not np.isfinite(errors).all():
+        node = feeder.nodes[np.isfinite(errors).argmin()]
+        raise RunError(
+            f"the voltage of node {node} is not a number. Check what is connected there."
+        )
+    return errors
 
 
 def _suspect(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from cosim.arrays import Complexes, Floats
 
@@ -15,18 +15,27 @@ class Flow:
     losses_kw: float
     head_p_kw: float  # positive into the feeder
     head_q_kvar: float
-    load: Floats | None = None  # multiplier of each "measured" load; NaN for the rest
+    load: Floats | None = None  # multiplier of each load that the engine runs; NaN for the rest
+    own_kva: Complexes | None = None  # per terminal, where it ran by itself; NaN for the rest
+    own_soc: Floats | None = None  # likewise per battery
 
 
 class Engine(Protocol):
     """Built from a `Case`. A flow that does not converge raises `RunError`.
 
-    An engine may also have `positions()`, the steps of all controlled taps and capacitors, and
-    `warnings`.
+    An engine inherits from this class for the members that it has no use for.
     """
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What it could not do exactly, so far."""
+        return ()
+
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
-        """Hold these multipliers (per load) and injections (per terminal) for one step."""
+        """Hold these multipliers (per load) and injections (per terminal) for one step.
+
+        An engine that was opened `as_written` takes NaN for a terminal that is to run by itself.
+        """
 
     def settings(self) -> Mapping[str, float]:
         """The taps, capacitors and switches that differ from the case's feeder."""
@@ -36,5 +45,21 @@ class Engine(Protocol):
 
     def set_source(self, source_pu: Complexes) -> None:
         """From now on, hold these voltages in place of `Feeder.source_pu`."""
+
+    def positions(self) -> Mapping[str, float]:
+        """The steps of all controlled taps and capacitors."""
+        return {}
+
+    def skip(self, seconds: float) -> None:
+        """Move the model's clock on, before the first step of a resumed run."""
+        return
+
+    def snapshot(self) -> dict[str, Any]:
+        """What the model's own devices remember from step to step, fit for JSON."""
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Take up a snapshot, after `skip`."""
+        return
 
     def close(self) -> None: ...

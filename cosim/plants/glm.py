@@ -15,12 +15,12 @@ from cosim.network.gridlabd.demand import Metering, drawn_currents
 from cosim.network.gridlabd.islands import ISLANDS
 from cosim.network.gridlabd.read import read_model
 from cosim.network.gridlabd.session import Assignment, Session, number, numbers, written
-from cosim.plants.engine import Flow
+from cosim.plants.engine import Engine, Flow
 
 _SAME_PU = 1e-7
 
 
-class GlmEngine:
+class GlmEngine(Engine):
     """The model's objects stay as they are. Loads of our own, beside them, draw the devices' power
     and whatever a profile adds to or takes from the steady loads."""
 

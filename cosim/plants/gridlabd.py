@@ -41,7 +41,7 @@ def open_gridlabd(case: Case) -> Engine:
     return ConvertedEngine(case)
 
 
-class ConvertedEngine:
+class ConvertedEngine(Engine):
     """GridLAB-D's loads keep one law at every voltage. Where OpenDSS's change theirs (outside
     `vminpu` to `vmaxpu`) or follow an exponent, the law is set again and the flow repeated."""
 

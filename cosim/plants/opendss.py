@@ -1,6 +1,7 @@
 """The OpenDSS engine: the user's own circuit, with one constant-power element per terminal."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,25 +12,30 @@ from cosim.network.feeder import BASE_KVA, GROUND
 from cosim.network.jumps import Unsettled
 from cosim.network.opendss.session import Batch, DSSException, Element, reason
 from cosim.network.opendss.settings import Settings
-from cosim.plants.engine import Flow
+from cosim.plants.engine import Engine, Flow
+from cosim.plants.running import Running
 
 _HUNTING = (
-    "In some steps the regulators and capacitors kept hunting; each such step ends with them as"
+    "In some steps the model's controls kept hunting; each such step ends with them as"
     " they stood after 200 rounds."
 )
 _FIXED_KVAR_MODELS = (6, 7)
 _CONTINUOUS_MODELS = (1, 2, 5)
 
 
-class OpendssEngine:
-    def __init__(self, case: Case) -> None:
+class OpendssEngine(Engine):
+    """`as_written` keeps in the circuit those of the model's devices that the case dispatches."""
+
+    def __init__(self, case: Case, as_written: bool = False) -> None:
         if case.opendss is None:
             raise InputError(
                 f'{case.scenario.source}: plant.engine: "opendss" needs a .dss model.'
                 ' Use "gridlabd" or "sweep".'
             )
         self._feeder = feeder = case.feeder
-        self._circuit = circuit = case.opendss.open_circuit()
+        model, self._as_written = case.opendss, as_written and bool(case.own)
+        self._circuit = circuit = model.compile(True) if self._as_written else model.open_circuit()
+        self._running = Running(case, circuit, self._as_written)
         self._session = session = circuit.session
         self._settings = Settings(circuit)
         self._unsettled, self._hunted = Unsettled("OpenDSS"), False
@@ -38,18 +44,17 @@ class OpendssEngine:
         index = {load.name: place for place, load in enumerate(feeder.loads)}
         loads = session.elements("load")
         self._owner = np.array([index[load.name] for load in loads], np.int64)
-        self._kw, self._kvar = (np.array([e.number(n) for e in loads]) for n in ("kw", "kvar"))
+        kvar_of, kva_of = model.roles.kvar_of, model.roles.kva_of
+        self._kvar_owner = np.array([kvar_of.get(at, at) for at in self._owner], np.int64)
+        self._kva = np.array([kva_of[at] for at in self._owner], complex)
+        self._curved = np.array([load.name in self._running.curved for load in loads], bool)
         self._kvar_scales = np.array([e.integer("model") not in _FIXED_KVAR_MODELS for e in loads])
         self._variable = np.array([feeder.loads[at].follows == "load" for at in self._owner], bool)
-        self._multipliers = np.ones(len(loads))
+        self._multipliers = np.ones((2, len(loads)))  # of kW and kvar
         self._may_jump = any(load.integer("model") not in _CONTINUOUS_MODELS for load in loads)
         self._loads = Batch(session, loads)
         self._growth = circuit.growth()
 
-        self._generators = np.flatnonzero(
-            [not feeder.loads[owner].name.startswith("load.") for owner in feeder.load_ports.load]
-        )
-        self._companions: Batch | None = None
         ports = case.fleet.ports
         rated = np.where(ports[:, 1] == GROUND, 1, np.sqrt(3))
         law = "model=1 vminpu=0.3 vmaxpu=3 vlowpu=0.2"
@@ -69,21 +74,32 @@ class OpendssEngine:
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
         if not self._session.is_open:
             raise RunError("the OpenDSS engine is closed")
-        self._scale_loads(load[self._owner])
-        self._terminals.set(kw=-p_kw / self._growth, kvar=-q_kvar / self._growth)
-        self._scale_generators(load)
-        if self._may_jump:
+        running, by_itself = self._running, np.isnan(p_kw)
+        seconds = running.prepare(load, by_itself, seconds)
+        self._scale_loads(load)
+        drawn = np.where(by_itself, 0, -(p_kw + 1j * q_kvar) / self._growth)
+        self._terminals.set(kw=drawn.real, kvar=drawn.imag)
+        if self._may_jump and not by_itself.all():
             # Which of two solutions the iteration finds depends on its matrix. A script that
             # edits a device gets a new one, so this does too, and finds the same.
             self._session.dss.YMatrix.SystemYChanged(True)
         try:
-            self._unsettled.accept(self._feeder, self._circuit.converge())
+            self._unsettled.accept(self._feeder, self._circuit.converge(seconds))
         except DSSException as error:
             raise RunError(f"OpenDSS failed: {reason(error)}") from None
         self._hunted |= not self._circuit.controls_settled
         head = -sum(source.kva().sum() for source in (*self._sources, *self._boosters.values()))
         losses_kw = float(self._session.circuit.Losses()[0]) / 1e3
-        return Flow(self._circuit.voltages(), losses_kw, float(head.real), float(head.imag))
+        voltages = self._circuit.voltages()
+        own = (running.terminal_kva(), running.state_of_charge()) if self._as_written else ()
+        return Flow(
+            voltages,
+            losses_kw,
+            float(head.real),
+            float(head.imag),
+            running.multipliers(voltages),
+            *own,
+        )
 
     def settings(self) -> Mapping[str, float]:
         return self._settings.changed()
@@ -111,39 +127,34 @@ class OpendssEngine:
             amps = complex(added[node]) * BASE_KVA / float(feeder.base_kv[node])
             booster.edit(amps=abs(amps), angle=float(np.angle(amps, deg=True)))
 
+    def skip(self, seconds: float) -> None:
+        self._running.skip(seconds)
+
+    def snapshot(self) -> dict[str, Any]:
+        return self._running.snapshot()
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._running.restore(state)
+
     def close(self) -> None:
         self._circuit.close()
 
-    def _scale_loads(self, multipliers: Floats) -> None:
+    def _scale_loads(self, load: Floats) -> None:
         """By the engine's own multiplier where that says it all, or else load by load."""
-        common = multipliers[self._variable][:1].sum()
-        if (multipliers == np.where(self._variable, common, 1)).all():
+        multipliers = load[np.array([self._owner, self._kvar_owner])]
+        common = multipliers[0, self._variable][:1].sum()
+        if self._running.started:
+            common = self._running.load_multiplier
+            multipliers[:, self._curved] /= common or 1
+        elif (multipliers == np.where(self._variable, common, 1)).all():
             multipliers = np.ones_like(multipliers)
         else:
             common = 1.0
         self._session.solution.LoadMult(common)
         if (multipliers != self._multipliers).any():
-            kvar = self._kvar * np.where(self._kvar_scales, multipliers, 1)
-            self._loads.set(kw=self._kw * multipliers, kvar=kvar)
+            kvar = self._kva.imag * np.where(self._kvar_scales, multipliers[1], 1)
+            self._loads.set(kw=self._kva.real * multipliers[0], kvar=kvar)
             self._multipliers = multipliers
-
-    def _scale_generators(self, load: Floats) -> None:
-        """A generator or inverter stays as it is; a companion load adds what scaling changes."""
-        ports, at = self._feeder.load_ports, self._generators
-        extra = load[ports.load[at]] - 1
-        if self._companions is None:
-            if not extra.any():
-                return
-            added = []
-            for port in at:
-                _, minimum, maximum = ports.edges[port]
-                model = 1 if ports.polynomial[port, 2, 0] else 2
-                law = f"model={model} vlowpu=0 vminpu={minimum} vmaxpu={maximum}"
-                added.append(self._add_load(ports.nodes[port], ports.v_nominal[port], law))
-            self._companions = Batch(self._session, added)
-            self._circuit.renumber()
-        kva = extra * ports.polynomial[at, 2].sum(axis=1) * BASE_KVA / self._growth
-        self._companions.set(kw=kva.real, kvar=kva.imag)
 
     def _add_load(self, nodes: Ints, rated_pu: float, law: str) -> Element:
         names = [self._feeder.nodes[node] for node in nodes if node != GROUND]

@@ -15,14 +15,15 @@ from cosim.signals import Measurement, Outcome, Setpoints
 ENGINES = ("opendss", "gridlabd", "sweep")
 
 
-def open_engine(case: Case, name: str | None = None) -> Engine:
-    """The engine of that name, or the scenario's."""
+def open_engine(case: Case, name: str | None = None, uncommanded: bool = False) -> Engine:
+    """The engine of that name, or the scenario's. See `Plant` for `uncommanded`."""
+    as_written = bool(case.own) and (uncommanded or case.uncommanded)
     name = name or case.scenario.plant.engine
     engine: Engine
     if name == "opendss":
         from cosim.plants.opendss import OpendssEngine
 
-        return OpendssEngine(case)
+        return OpendssEngine(case, as_written)
     if name == "gridlabd":
         from cosim.plants.gridlabd import open_gridlabd
 
@@ -33,41 +34,56 @@ def open_engine(case: Case, name: str | None = None) -> Engine:
         engine = SweepEngine(case)
     else:
         raise InputError(f"{name!r} is not an engine. Choose from {', '.join(ENGINES)}.")
-    if case.opendss is not None and case.scenario.feeder.controls == "active":
+    active = case.scenario.feeder.controls == "active"
+    if case.opendss is not None and (active or as_written or case.opendss.roles.native):
         from cosim.plants.regulated import Regulated
 
-        return Regulated(case, engine)
+        return Regulated(case, engine, as_written)
     return engine
 
 
 class Plant:
-    """Steps through a case: `measure`, then `apply`."""
+    """Steps through a case: `measure`, then `apply`.
 
-    def __init__(self, case: Case, engine: Engine | str | None = None) -> None:
+    In an `uncommanded` plant or case, the model's own devices ignore their set-points, and do what
+    the model says.
+    """
+
+    def __init__(
+        self, case: Case, engine: Engine | str | None = None, uncommanded: bool = False
+    ) -> None:
         self.case = case
         if engine is None or isinstance(engine, str):
-            engine = open_engine(case, engine)
+            engine = open_engine(case, engine, uncommanded)
         self.engine = engine
         self.step = 0
+        self.flow: Flow | None = None  # of the last step
         self._soc = case.fleet.battery_values("soc")
         self._in_service = np.ones(len(case.fleet.devices), bool)
         self._load_scale = np.ones(len(case.feeder.loads))
+        loads = case.feeder.loads
+        self._whole = np.array(
+            [at if x.whole is None else x.whole for at, x in enumerate(loads)], int
+        )
+        self._measured = np.array([load.follows == "measured" for load in loads], bool)
+        own = {each.name for each in case.own} if uncommanded or case.uncommanded else set()
+        self._by_itself = np.array([device.name in own for device in case.fleet.devices], bool)
         self._source_pu: Complexes | None = None
+        self._source_is_given = False
         self._readings: dict[str, Any] = {}  # the fields of `Measurement` from the step before
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What the engine could not do exactly, so far."""
-        return tuple(getattr(self.engine, "warnings", ()))
+        return self.engine.warnings
 
     def measure(self) -> Measurement:
-        if not self._readings and any(
-            load.follows == "measured" for load in self.case.feeder.loads
-        ):
+        self._follow_source_shapes(1)
+        if not self._readings and self.case.opendss is None and self._measured.any():
             idle, load = self.idle(), self._conditions(1)[0]
             self._readings = {"load": self.engine.solve(load, idle.p_kw, idle.q_kvar, 0).load}
         readings: dict[str, Any] = self._readings | {"source_pu": self._source_pu}
-        scaled = self._load_scale != 1
+        scaled = self._load_scale[self._whole] != 1
         if scaled.any() and self.case.scenario.forecast.method == "perfect":
             measured = readings.get("load")
             rest = np.nan if measured is None else measured
@@ -104,9 +120,19 @@ class Plant:
         for terminal, power in (measured or {}).items():
             p_kw[terminal], q_kvar[terminal] = power
 
-        positions = self._positions()
-        flow = self.engine.solve(load, p_kw, q_kvar, hours * 3600)
-        moves = {key: abs(now - positions.get(key, now)) for key, now in self._positions().items()}
+        self._follow_source_shapes(span)
+        by_itself = (self._by_itself & working)[fleet.owner]
+        positions = self.engine.positions()
+        flow = self.engine.solve(load, np.where(by_itself, np.nan, p_kw), q_kvar, hours * 3600)
+        if flow.own_kva is not None:
+            kva = np.where(by_itself, flow.own_kva, p_kw + 1j * q_kvar)
+            p_kw, q_kvar = kva.real, kva.imag
+        soc = fleet.soc_path(self._soc, p_kw[None], np.array([hours]))[0]
+        if flow.own_soc is not None:
+            soc = np.where(np.isnan(flow.own_soc), soc, flow.own_soc)
+        moves = {
+            key: abs(now - positions.get(key, now)) for key, now in self.engine.positions().items()
+        }
         settings = dict(self.engine.settings())
         monitor_pu = np.abs(self.case.feeder.monitor_matrix @ flow.voltages)
         monitor_pu[~self._energised(settings)[self.case.feeder.monitors.nodes[:, 0]]] = np.nan
@@ -116,7 +142,7 @@ class Plant:
             step=self.step,
             p_kw=p_kw,
             q_kvar=q_kvar,
-            soc=fleet.soc_path(self._soc, p_kw[None], np.array([hours]))[0],
+            soc=soc,
             node_pu=np.abs(flow.voltages),
             monitor_pu=monitor_pu,
             losses_kw=flow.losses_kw,
@@ -130,10 +156,11 @@ class Plant:
             capacitor_operations=_operations(moves, "step"),
             source_pu=self._source_pu,
         )
-        self.step += span
+        self.step, self.flow = self.step + span, flow
         self._soc = outcome.soc
+        seen = flow.load if self._measured.any() else None
         self._readings = {
-            "load": flow.load,
+            "load": None if seen is None else np.where(self._measured, seen, np.nan),
             "voltage_pu": monitor_pu,
             "p_kw": p_kw,
             "q_kvar": q_kvar,
@@ -157,6 +184,14 @@ class Plant:
 
     def set_source(self, source_pu: Complexes | None) -> None:
         """From now on, hold these in place of `Feeder.source_pu`. None changes nothing."""
+        self._source_is_given |= source_pu is not None
+        self._move_source(source_pu)
+
+    def _follow_source_shapes(self, span: int) -> None:
+        if not self._source_is_given and self.case.has_source_shapes:
+            self._move_source(self.case.source_under(self._conditions(span)[0]))
+
+    def _move_source(self, source_pu: Complexes | None) -> None:
         if source_pu is not None and np.any(source_pu != self._source_pu):
             self._source_pu = source_pu
             self.engine.set_source(source_pu)
@@ -173,6 +208,7 @@ class Plant:
             "in_service": self._in_service.tolist(),
             "load_scale": [[int(index), float(self._load_scale[index])] for index in scaled],
             "settings": dict(self.engine.settings()),
+            **({"devices": devices} if (devices := self.engine.snapshot()) else {}),
             "readings": {
                 name: np.where(np.isnan(value), np.array(None), value).tolist()
                 for name, value in self._readings.items()
@@ -191,8 +227,8 @@ class Plant:
             name: np.array(value, float) if isinstance(value, list) else value
             for name, value in state["readings"].items()
         }
-        if skip := getattr(self.engine, "skip", None):
-            skip(self.step * self.case.scenario.step_hours * 3600)
+        self.engine.skip(self.step * self.case.scenario.step_hours * 3600)
+        self.engine.restore(state.get("devices", {}))
         self.engine.change(state["settings"])
 
     def close(self) -> None:
@@ -200,17 +236,13 @@ class Plant:
 
     def _conditions(self, span: int) -> tuple[Floats, Floats]:
         window = self.case.profiles.blocks(self.step, [span])
-        return window.load[0] * self._load_scale, window.solar[0]
+        return window.load[0] * self._load_scale[self._whole], window.solar[0]
 
     def _working(self, settings: Mapping[str, float]) -> Bools:
         """Per device: in service, and with voltage at every terminal."""
         fleet = self.case.fleet
         dead = ~self._energised(settings)[fleet.ports] & (fleet.ports != GROUND)
         return self._in_service & (dead.any(axis=1) @ fleet.membership == 0)
-
-    def _positions(self) -> Mapping[str, float]:
-        positions = getattr(self.engine, "positions", None)
-        return positions() if positions else {}
 
     def _energised(self, settings: Mapping[str, float]) -> Bools:
         switches = {key: value for key, value in settings.items() if _is(key, "closed")}

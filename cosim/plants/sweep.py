@@ -11,10 +11,10 @@ from cosim.network.feeder import BASE_KVA
 from cosim.network.jumps import Unsettled
 from cosim.network.quantities import head_power, losses
 from cosim.network.sweep import Sweep
-from cosim.plants.engine import Flow
+from cosim.plants.engine import Engine, Flow
 
 
-class SweepEngine:
+class SweepEngine(Engine):
     def __init__(self, case: Case) -> None:
         self._case = case
         self._settings: dict[str, float] = {}

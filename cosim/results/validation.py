@@ -117,7 +117,7 @@ def _open(run: Run, case: Case, name: str) -> Engine:
     return engine
 
 
-class _Following:
+class _Following(Engine):
     """GridLAB-D runs a .glm's houses, schedules and controls; `engine` solves what results."""
 
     warnings = ("Its measured loads, taps and capacitors come from GridLAB-D.",)

@@ -15,7 +15,8 @@ class FeederSection(Section):
     commands: tuple[str, ...] = Field((), description="OpenDSS commands run after compiling")
     load_model: Literal["native", "constant_power"] = "native"
     controls: Literal["fixed", "active"] = "fixed"
-    devices: Literal["control", "leave"] = "control"
+    devices: Literal["control", "leave", "native"] = "control"
+    dispatch: tuple[Name, ...] = Field((), description="native devices to dispatch all the same")
 
     @field_validator("model", mode="before")
     @classmethod
@@ -32,6 +33,14 @@ class FeederSection(Section):
                 f"{value!r} is neither a file nor a bundled name.{did_you_mean(str(value), names)} "
                 f"The bundled models are {', '.join(names)}"
             ) from None
+
+    @model_validator(mode="after")
+    def _dispatches_among_native(self) -> Self:
+        if self.dispatch and self.devices != "native":
+            raise ValueError(
+                'dispatch chooses among devices that are otherwise native. Set devices = "native"'
+            )
+        return self
 
     @property
     def path(self) -> Path:

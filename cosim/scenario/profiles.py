@@ -15,8 +15,9 @@ from cosim.scenario.readings import Origin, reading
 from cosim.scenario.recorded.from_file import Use
 from cosim.scenario.recorded.recording import PROFILE_KEYS
 from cosim.scenario.schema import Scenario
+from cosim.scenario.shapes import LoadShape
 from cosim.scenario.sizes import MAX_TABLE_CELLS
-from cosim.scenario.sources import LoadShape, Sources
+from cosim.scenario.sources import Sources
 from cosim.scenario.units import UNITS, needed_unit
 from cosim.signals import Conditions
 
@@ -105,7 +106,9 @@ class Profiles:
         """All load and all sun over these steps, as shares of their nominal power."""
         row = self.truth.means(first_step, [count])[0]
         return {
-            f"{kind}_pu": float(row @ weights / weights.sum()) if weights.any() else None
+            f"{kind}_pu": float(row[: len(weights)] @ weights / weights.sum())
+            if weights.any()
+            else None
             for kind, weights in self._weights.items()
         }
 
@@ -320,7 +323,8 @@ class _Builder:
         followers = [m for m in (*self._members.loads, *self._members.pvs) if m.follows == key]
         bare = [m for m in followers if m.shape is None or m.shape not in self._members.shapes]
         what = "loads" if key == "load" else "PVs"
-        if bare and len(bare) == len(followers):
+        # A model in which only the devices have shapes still has a day of its own.
+        if bare and len(bare) == len(followers) and not (key == "load" and self._members.shapes):
             problem = f"none of the model's {what} has a daily or yearly shape."
             raise self._error(key, f'{problem} Give a number, a file, "clear" or "cloudy".')
         if bare:

@@ -1,8 +1,7 @@
 """Each kind of profile, as one value for each step of a run."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
 from itertools import pairwise
 
 import numpy as np
@@ -15,20 +14,12 @@ from cosim.scenario.readings import Origin
 from cosim.scenario.recorded.cover import UNDATED_MEND, check_cover, first_and_interval
 from cosim.scenario.recorded.from_file import Files, Use
 from cosim.scenario.schema import Scenario
+from cosim.scenario.shapes import LoadShape, model_seconds
 from cosim.scenario.stepwise import Stepwise, evenly
 from cosim.scenario.synthetic import synthetic_day
 from cosim.scenario.units import UNITS, factor
 
 _SYNTHETIC_KIND = {"loads": "load", "pvs": "solar", "export_price": "price"}
-
-
-@dataclass(frozen=True, eq=False)
-class LoadShape:
-    """A feeder model's own shape: multipliers of nominal power, which repeat."""
-
-    multipliers: Floats
-    seconds: float | None = None  # how long each lasts
-    hours: Floats | None = None  # or the hour that each is for
 
 
 class Sources:
@@ -63,18 +54,8 @@ class Sources:
         return series.means(self.grid) * scale, Origin(source)
 
     def shape_values(self, shape: LoadShape) -> Floats:
-        """A shape of a year counts from 1 January, and a shorter one from the run's midnight."""
-        values = np.asarray(shape.multipliers, float)
-        if shape.seconds or shape.hours is None:
-            edges = (shape.seconds or 3600) * np.arange(len(values) + 1.0)
-        else:
-            seconds = np.asarray(shape.hours, float) * 3600
-            last = seconds[-1] - seconds[-2] if len(seconds) > 1 else 3600
-            edges = np.r_[0, seconds] if seconds[0] > 0 else np.r_[seconds, seconds[-1] + last]
-        new_year = wall_seconds(datetime(self._time.start.year, 1, 1))
-        yearly = edges[-1] >= 360 * DAY
-        origin = new_year - wall_seconds(self._time.start) if yearly else self._midnight
-        return Stepwise(origin + edges, values).repeated(self.grid).means(self.grid)
+        """Each step takes the shape's value at its end, as OpenDSS does."""
+        return shape.at(model_seconds(self._time.start, shape.from_new_year) + self.grid[1:])
 
     def _listed(self, profile: Profile, name: str) -> Stepwise:
         values, where = np.array(profile.values), "this list has no times, and"

@@ -18,7 +18,9 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
     """Read a model or a scenario, and describe its feeder in a table of one row.
 
     Powers and voltages are those at nominal load with the devices off. `agrees` says whether
-    `max_voltage_error_pu` is within `tolerance_pu`; `warnings` names all that is not exact.
+    every trial was solved, `max_voltage_error_pu` is within `tolerance_pu`, and a day of the model
+    as written is followed to 1e-5 p.u. `as_written_error_pu` is that day's error, and empty where
+    there was none to compare. `warnings` names likely slips, and all that is not exact.
     `profiles` has a dictionary for each profile, which says how it was read.
     """
     scenario = _as_scenario(source, overrides)
@@ -28,15 +30,17 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
 
     from cosim.case import load_case
     from cosim.network.topology import sections
+    from cosim.plants.as_written import compare_day
     from cosim.plants.compare import TOLERANCES_PU, compare_with_engine
 
     case = load_case(scenario)
     feeder, comparison = case.feeder, compare_with_engine(case)
-    flow = comparison.nominal
+    flow, day = comparison.nominal, compare_day(case)
     kinds = Counter(branch.kind for branch in feeder.branches)
-    classes = Counter(load.name.partition(".")[0] for load in feeder.loads if " (" not in load.name)
+    classes = Counter(load.name.partition(".")[0] for load in feeder.loads if not load.is_part)
     generators = sum(classes[kind] for kind in ("generator", "pvsystem", "storage"))
     limited = case.limits.magnitudes(flow.voltages)[: len(case.limits.monitors)]
+    warnings = [*case.warnings, *comparison.warnings, *(day.warnings if day else ())]
     row = {
         "name": feeder.name,
         "model": str(scenario.feeder.path),
@@ -47,7 +51,7 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
         "radial": sections(feeder) is not None,
         "sources": len(feeder.sources),
         **{f"{kind}s": kinds[kind] for kind in ("line", "transformer", "capacitor", "reactor")},
-        "loads": classes.total() - generators,
+        "loads": classes.total() - generators - classes["vsource"],
         "generators": generators,
         "batteries": len(case.fleet.batteries),
         "pvs": len(case.fleet.pvs),
@@ -60,9 +64,10 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
         "max_voltage_error_pu": comparison.max_voltage_error_pu,
         "worst_node": comparison.worst_node,
         "tolerance_pu": TOLERANCES_PU[comparison.engine],
-        "agrees": comparison.agrees,
+        "agrees": comparison.agrees and (day is None or day.agrees),
         "profiles": case.profiles.readings(),
-        "warnings": list(dict.fromkeys([*case.warnings, *comparison.warnings])),
+        "warnings": list(dict.fromkeys(warnings)),
+        "as_written_error_pu": np.nan if day is None or day.error_pu is None else day.error_pu,
     }
     return pd.DataFrame([row])
 

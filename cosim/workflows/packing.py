@@ -126,7 +126,7 @@ def _files_read_by(master: Path, commands: tuple[str, ...]) -> Iterable[Path]:
         return ()
     from cosim.network.opendss.circuit import Circuit
 
-    return Circuit(master, commands, "native", False).files
+    return Circuit(master, commands).files
 
 
 def _relative(script: bytes, folders: Iterable[Path], owner: Path) -> bytes:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from cosim.case import Case
+from cosim.plants.as_written import compare_day
 from cosim.plants.compare import compare_with_engine
 
 _SHOWN_WARNINGS = 12
@@ -31,7 +32,13 @@ def preflight(case: Case, further_warnings: Iterable[str] = ()) -> Findings:
         f" The controller's model is within {comparison.max_voltage_error_pu:.1e} p.u. of"
         f" {comparison.engine}."
     )
-    warnings = [*comparison.warnings, *case.warnings, *further_warnings]
+    day = compare_day(case, always=False)
+    warnings = [
+        *comparison.warnings,
+        *(day.warnings if day else ()),
+        *case.warnings,
+        *further_warnings,
+    ]
     if not fleet.devices:
         warnings.append("There is nothing to control. Add a [[battery]] or a [[pv]].")
     return Findings(headline, comparison.max_voltage_error_pu, tuple(dict.fromkeys(warnings)))

@@ -30,7 +30,9 @@ def test_model_and_engines_match_plain_opendss(feature, tmp_path):
 
     for multiplier in (1.0, 0.3, 1.7):
         truth = plain.solve(feeder.nodes, multiplier)
-        load = np.array([multiplier if load.follows == "load" else 1 for load in feeder.loads])
+        load = np.array(
+            [multiplier if load.follows == "load" else load.nominal for load in feeder.loads]
+        )
         v = PowerFlow(feeder, case.fleet.ports).solve(load[None], KVA[None] / BASE_KVA)[0]
         results = [(v, losses(feeder, v) * BASE_KVA, head_power(feeder, v) * BASE_KVA)]
         for engine in engines:
@@ -125,4 +127,4 @@ def test_a_model_solved_with_admittance_loads_keeps_them(tmp_path):
 
 def test_the_reactance_that_opendss_puts_for_a_zero_is_named(tmp_path):
     feeder = read_feeder(write(tmp_path, CIRCUITS["three_windings_zero_xlt"]))
-    assert "transformer.t has a reactance of 3500%" in feeder.warnings[0]
+    assert "transformer.t has a reactance of 3500%" in " ".join(feeder.warnings)

@@ -149,8 +149,8 @@ def test_shapes_from_every_kind_of_file(tmp_path):
     ]
     lines = [f"new loadshape.s{n} npts=2 minterval=15 {form}" for n, form in enumerate(forms)]
     shapes = Model(write(tmp_path, CLEAN), lines).shapes(f"s{n}" for n in range(len(forms)))
-    found = [(shape.multipliers.tolist(), shape.seconds) for shape in shapes.values()]
-    assert found == [([0.25, 0.5], 900)] * len(forms)
+    found = [(shape.multipliers.tolist(), shape.interval_hours) for shape in shapes.values()]
+    assert found == [([0.25, 0.5], 0.25)] * len(forms)
 
 
 def test_the_missing_shape_file_among_three_is_named(tmp_path):

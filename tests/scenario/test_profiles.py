@@ -93,16 +93,16 @@ def test_names_that_match_nothing_are_refused(tmp_path):
 
 def test_the_models_own_shapes_repeat_by_day_or_by_year():
     shapes = {
-        "day": LoadShape(np.arange(24.0), 3600),
-        "year": LoadShape(np.arange(8760.0), 3600),
-        "uneven": LoadShape(np.array([0.2, 0.6]), hours=np.array([0.0, 12.0])),
+        "day": LoadShape(np.arange(24.0)),
+        "year": LoadShape(np.arange(8760.0), from_new_year=True),
+        "uneven": LoadShape(np.array([0.6, 0.2]), hours=np.array([0.0, 10.0])),
     }
     loads = [Load("load.a", shape="day"), Load("load.b", shape="year"), Load("load.c")]
     run = {"start": "2026-01-02T23:00", "duration": "2h", "step": "1h"}
     both = {"load": "model", "solar": "model"}
     profiles, _ = profiles_of(both, loads, shapes, {"roof": "uneven"}, **run)
     assert profiles.window(0, 2).load.tolist() == [[23, 47, 1], [0, 48, 1]]
-    assert profiles.window(0, 2).solar[:, 0].tolist() == [0.6, 0.2]
+    assert profiles.window(0, 2).solar[:, 0] == pytest.approx([0.44, 0.4])
     assert profiles.warnings[0].endswith("stay at nominal power: c.")
     with pytest.raises(InputError, match="none of the model's loads has"):
         window({"load": "model"})

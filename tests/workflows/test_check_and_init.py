@@ -34,7 +34,9 @@ def test_the_model_agrees_with_opendss_on_public_feeders(master, tmp_path):
     truth = PlainOpendss(path, outputs=tmp_path).solve(case.feeder.nodes)
     assert abs(abs(comparison.nominal.voltages) - truth).max() < 1e-6
     assert comparison.max_voltage_error_pu < 1e-6
-    assert case.warnings + comparison.warnings == ()
+    assert comparison.warnings == ()
+    # Six delta loads of this IEEE 34 name one node each, and so draw a third of their power.
+    assert [each.split()[0] for each in case.warnings] == ["load.d832_858sa"] * ("34" in master)
 
 
 def test_check_describes_a_model(tmp_path):

@@ -54,25 +54,27 @@ def _spread(session: Session, bases: dict[str, float]) -> None:
             neighbours[first].append((other, None))
             neighbours[other].append((first, None))
     for element in session.elements("transformer", "autotrans"):
-        windings = list(zip(_buses(element), element.numbers("kvs"), _rated(element), strict=True))
+        windings = list(
+            zip(_buses(element), element.numbers("kvs"), rated_kv(element), strict=True)
+        )
         for bus, kv, _ in windings:
             for other, other_kv, rated in windings:
                 neighbours[bus].append((other, None if other_kv == kv else rated))
     queue = deque(bases)
     while queue:
         bus = queue.popleft()
-        for other, rated_kv in neighbours[bus]:
+        for other, level_kv in neighbours[bus]:
             if other not in bases:
-                bases[other] = rated_kv or bases[bus]
+                bases[other] = level_kv or bases[bus]
                 # A level is crossed last, so that a bus takes its base from its own level.
-                (queue.append if rated_kv else queue.appendleft)(other)
+                (queue.append if level_kv else queue.appendleft)(other)
 
 
 def _buses(element: Element) -> list[str]:
     return [name.partition(".")[0].lower() for name in element.active().BusNames()]
 
 
-def _rated(transformer: Element) -> list[float]:
+def rated_kv(transformer: Element) -> list[float]:
     """The line-to-ground kV of each winding's bus."""
     kvs = transformer.numbers("kvs")
     active = transformer.active()

@@ -10,9 +10,13 @@ from cosim.errors import InputError
 from cosim.network.feeder import GROUND
 from cosim.network.jumps import JUMP_TOLERANCE_PU
 from cosim.network.opendss.bases import complete_bases
-from cosim.network.opendss.inverters import OwnInverter, take_inverters
+from cosim.network.opendss.controls import spare_storage
+from cosim.network.opendss.faults import DISPATCHERS, Unused
+from cosim.network.opendss.inverters import OwnInverter, Use, take_inverters
 from cosim.network.opendss.script import compile_model
 from cosim.network.opendss.session import DSSException, Element, Session, reason
+from cosim.network.opendss.shapes import Shapes
+from cosim.network.opendss.wiring import leave_out_orphans, reconnect_in_delta
 
 MAX_NODES = 200_000
 TOLERANCE_PU = 1e-9
@@ -22,21 +26,14 @@ _WHOLE_MATRIX = 2
 _ADMITTANCE_LOADS = 2
 _POSITIVE_SEQUENCE = 1
 _PROTECTION = ("fuse", "recloser", "relay", "swtcontrol")
-_DISPATCHERS = (
-    "invcontrol",
-    "expcontrol",
-    "storagecontroller",
-    "gendispatcher",
-    "upfccontrol",
-    "espvlcontrol",
-)
+_FROZEN_CONTROLS = ("gendispatcher", "upfccontrol", "espvlcontrol")
 
 
 class Circuit:
     """Compiles the model, runs `commands`, applies `load_model`, solves, and freezes controls.
 
-    With `take_devices`, the model's Storage and PVSystem elements leave the circuit before that
-    solve, and are described in `inverters`.
+    The Storage and PVSystem elements that `use` dispatches leave the circuit before that solve,
+    and are described in `inverters`.
     """
 
     def __init__(
@@ -44,12 +41,13 @@ class Circuit:
         path: Path,
         commands: Sequence[str] = (),
         load_model: str = "native",
-        take_devices: bool = False,
+        use: Use | None = None,
     ) -> None:
-        self.path = path
+        self.path, self.use = path, use or Use()
         self.session = session = Session()
         self.close = session.close
-        compiled = compile_model(session, path, commands)
+        self._unused = Unused(session, self.use.devices == "native" and not self.use.baseline)
+        compiled = compile_model(session, path, commands, self._unused)
         self.files = tuple(dict.fromkeys(compiled.files))
         self.warnings = compiled.warnings
         self.inverters: tuple[OwnInverter, ...] = ()
@@ -59,10 +57,18 @@ class Circuit:
             session.run("makebuslist")
             if (count := session.circuit.NumNodes()) > MAX_NODES:
                 raise InputError(f"{path} has {count:,} nodes; the limit is {MAX_NODES:,}.")
-            if compiled.names_bases and not compiled.assigns_bases:
+            # An orphan may have spoilt the voltages from which the master chose its bases.
+            spoilt = leave_out_orphans(session, self.warnings)
+            if spoilt:
+                session.run("makebuslist")
+                session.dss.YMatrix.SolutionInitialized(False)
+            if compiled.names_bases and (spoilt or not compiled.assigns_bases):
                 session.run("calcvoltagebases")
-            if take_devices:
-                self.inverters = take_inverters(session, self.warnings)
+            self.shapes = Shapes(session, compiled.mode)
+            stranded = reconnect_in_delta(session, self.warnings)
+            self.inverters = take_inverters(session, self.use, self.shapes, stranded, self.warnings)
+            self.warnings += spare_storage(session)
+            self._regulating = any(x.integer("model") == 3 for x in session.elements("generator"))
             self._settle(load_model)
             guessed = compiled.assigns_bases and not compiled.names_bases
             base_kv = complete_bases(session, self.warnings, distrust=guessed)
@@ -86,13 +92,21 @@ class Circuit:
         if load_model == "constant_power":
             session.run("batchedit load..* model=1 vminpu=0.5 vmaxpu=2 vlowpu=0.4")
         session.run("set mode=snapshot maxiterations=500 maxcontroliter=200")
-        if not session.solve():
+        self.controls_act = solution.ControlMode() >= 0
+        if not self._unused.solve(self.warnings.append):
             self.warnings.append(
                 "The model's controls still move after 200 rounds; they are frozen as they stood."
             )
-        for control in session.elements(*_DISPATCHERS):
-            self.warnings.append(f"{control.name} acts in the first snapshot only.")
-        for control in session.elements(*_DISPATCHERS, *_PROTECTION):
+        frozen = session.elements(*_FROZEN_CONTROLS)
+        self.warnings += [f"{control.name} acts in the first snapshot only." for control in frozen]
+        if self.use.devices != "native":
+            for control in session.elements(*DISPATCHERS):
+                frozen.append(control)
+                self.warnings.append(
+                    f'{control.name} acts in the first snapshot only; feeder.devices = "native"'
+                    " runs it."
+                )
+        for control in (*frozen, *session.elements(*_PROTECTION)):
             control.active().Enabled(False)
         if session.dss.Settings.CktModel() == _POSITIVE_SEQUENCE:
             session.run("set cktmodel=multiphase")  # or the engine would report powers times three
@@ -100,7 +114,7 @@ class Circuit:
                 "In this positive-sequence model all powers are those of one phase."
             )
         self.load_multiplier = solution.LoadMult()
-        if self.load_multiplier != 1:
+        if self.load_multiplier != 1 and not self.use.shaped:
             self.warnings.append(
                 f"The model sets LoadMult={self.load_multiplier:g}. That settles its controls;"
                 " in a run profiles.load takes its place."
@@ -114,6 +128,8 @@ class Circuit:
         index = {name: place for place, name in enumerate(self.nodes)}
         order = [index[name.lower()] for name in self.session.circuit.YNodeOrder()]
         self._node_of = np.array([GROUND, *order], np.int64)
+        if self._regulating:  # or the next solve may pair them with a matrix that is out of date
+            self.session.dss.YMatrix.SystemYChanged(True)
 
     def nodes_of(self, element: Element) -> Ints:
         """(terminals, conductors) indices into `nodes`."""
@@ -138,21 +154,36 @@ class Circuit:
         volts[self._node_of[1:]] = self.session.circuit.YNodeVArray().view(complex)
         return volts / (self.base_kv * 1e3)
 
-    def converge(self) -> float:
-        """Solve, and return how far the voltages still move per iteration (0 once converged)."""
+    def _converged(self) -> bool:
+        """The engine also says so of voltages that are not numbers."""
+        session = self.session
+        return session.solution.Converged() and np.isfinite(session.circuit.YNodeVArray()).all()
+
+    def converge(self, seconds: float = 0) -> float:
+        """Solve, and return how far the voltages still move per iteration (0 once converged).
+
+        With `seconds`, the running clock moves on by that much.
+        """
         solution = self.session.solution
+        if seconds:
+            solution.StepSize(seconds)
+            solution.MaxIterations(5 * _ITERATIONS)  # the step is over after this solve
+            self.controls_settled = self.session.solve()
+            solution.MaxIterations(_ITERATIONS)
+            if self._converged():
+                return 0.0
         for attempt in range(5):
             if attempt == 1:  # the factorisation holds the loads as they were; bring it up to date
                 for load in self.session.elements("load"):
                     load.edit(model=load.integer("model"))
-            self.controls_settled = self.session.solve()
-            if solution.Converged():
+            self.controls_settled = self.session.solve(solution.SolveSnap)
+            if self._converged():
                 return 0.0
         solution.MaxIterations(1)
         solution.MinIterations(1)
         path = [self.voltages()]
         for _ in range(6):
-            self.session.solve()
+            self.session.solve(solution.SolveSnap)
             path.append(self.voltages())
         solution.MaxIterations(_ITERATIONS)
         solution.MinIterations(2)

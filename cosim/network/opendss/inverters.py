@@ -1,27 +1,45 @@
 """The model's own Storage and PVSystem elements, described as devices."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from typing import Literal
 
 import numpy as np
 
+from cosim.errors import InputError, did_you_mean
+from cosim.network.opendss.controls import withdraw
 from cosim.network.opendss.session import Element, Session
-from cosim.network.opendss.shapes import shape_key
+from cosim.network.opendss.shapes import Shapes
 
 _RATINGS = {
     "storage": ("kva", "kwrated", "kwhrated", "%effcharge", "%effdischarge"),
-    "pvsystem": ("kva", "pmpp"),
+    "pvsystem": ("kva", "pmpp", "%pmpp"),
 }
+
+
+@dataclass(frozen=True)
+class Use:
+    """What a study does with the model's devices and shapes."""
+
+    devices: Literal["control", "leave", "native"] = "leave"
+    dispatch: tuple[str, ...] = ()  # names or patterns of native devices to dispatch all the same
+    shaped: bool = False  # loads, generators and sources follow the model's shapes
+    uncommanded: bool = False  # nothing commands the dispatched devices
+    baseline: bool = False  # only the baseline has them native, so a faulty control is no error
 
 
 @dataclass(frozen=True)
 class OwnInverter:
     kind: Literal["storage", "pvsystem"]
     name: str  # without its class
+    element: str  # as the model names it: "pvsystem.roof"
     terminals: tuple[str, ...]  # "76.2" or "646.2.3"
     fields: Mapping[str, float | bool]  # of `Battery` or `PV`
     shape: str | None
+    irradiance: float
+    port_kv: float  # the rated voltage of each terminal
 
 
 def conductor_pairs(element: Element) -> list[tuple[int, int]]:
@@ -32,25 +50,59 @@ def conductor_pairs(element: Element) -> list[tuple[int, int]]:
     return [(phase, count - 1) for phase in range(phases)]
 
 
-def take_inverters(session: Session, warnings: list[str]) -> tuple[OwnInverter, ...]:
-    """Describe the inverters, then disable them and whatever controls them."""
+def port_kv(element: Element) -> float:
+    """The rated voltage across each of those ports."""
+    wye_of_phases = element.integer("phases") in (2, 3) and not element.integer("conn")
+    return element.number("kv") / (math.sqrt(3) if wye_of_phases else 1)
+
+
+def take_inverters(
+    session: Session, use: Use, shapes: Shapes, stranded: Collection[str], warnings: list[str]
+) -> tuple[OwnInverter, ...]:
+    """Describe the inverters to dispatch, then disable them and take them from their controls."""
     elements = []
-    for element in session.elements("storage", "pvsystem"):
+    for element in _chosen(session, use):
         if zeros := [name for name in _RATINGS[element.kind] if not element.number(name) > 0]:
             warnings.append(f"{element.name} is left alone, as its {zeros[0]} is not above zero.")
+        elif element.name in stranded:
+            warnings.append(
+                f"{element.name} is left alone, as its bus has no ground for its current to return"
+                " by. Connect it line to line."
+            )
         else:
             elements.append(element)
-    taken = tuple(_describe(element, warnings) for element in elements)
+    taken = tuple(_describe(element, shapes, warnings) for element in elements)
     if elements:
-        for control in session.elements("invcontrol", "expcontrol", "storagecontroller"):
-            warnings.append(f"{control.name} is off: the controller runs its inverters.")
-            control.active().Enabled(False)
+        for control in withdraw(session, {element.name for element in elements}):
+            warnings.append(
+                f"{control} is off while the controller runs its inverters, and on in the baseline."
+            )
     for element in elements:
         element.active().Enabled(False)
     return taken
 
 
-def _describe(element: Element, warnings: list[str]) -> OwnInverter:
+def _chosen(session: Session, use: Use) -> list[Element]:
+    elements = session.elements("storage", "pvsystem")
+    if use.devices != "native":
+        return elements if use.devices == "control" else []
+    known: dict[str, list[str]] = {}
+    for element in elements:
+        for name in (element.name, element.name.partition(".")[2]):
+            known.setdefault(name, []).append(element.name)
+    chosen: set[str] = set()
+    for pattern in (written.strip().lower() for written in use.dispatch):
+        matches = [pattern] if pattern in known else [n for n in known if fnmatchcase(n, pattern)]
+        if not matches:
+            raise InputError(
+                f"feeder.dispatch: the model has no Storage or PVSystem {pattern!r}."
+                + did_you_mean(pattern, known)
+            )
+        chosen.update(name for match in matches for name in known[match])
+    return [element for element in elements if element.name in chosen]
+
+
+def _describe(element: Element, shapes: Shapes, warnings: list[str]) -> OwnInverter:
     value = element.number
     pairs = conductor_pairs(element)
     active = element.active()
@@ -58,14 +110,14 @@ def _describe(element: Element, warnings: list[str]) -> OwnInverter:
     terminals = tuple(
         ".".join([bus, *(str(numbers[end]) for end in pair if numbers[end])]) for pair in pairs
     )
-    shape = None
+    shape, irradiance = None, 1.0
     ratings = {"kva": value("kva"), "balanced": bool(element.integer("balanced"))}
-    ignored = [name for name in ("effcurve",) if element.text(name)]
-    ignored += [name for name in ("kvarmax", "kvarmaxabs") if value(name) < value("kva")]
+    ignored = [name for name in ("kvarmax", "kvarmaxabs") if value(name) < value("kva")]
+    ignored += [name for name in ("%pminnovars", "%pminkvarmax") if value(name) > 0]
     if element.kind == "storage":
         soc = float(np.clip(value("kwhstored") / value("kwhrated"), 0, 1))
         ratings |= {
-            "kw": value("kwrated"),
+            "kw": value("kwrated") * min(value("%kwrated") / 100, 1),
             "kwh": value("kwhrated"),
             "soc": soc,
             "soc_target": soc,
@@ -73,18 +125,21 @@ def _describe(element: Element, warnings: list[str]) -> OwnInverter:
             "charge_efficiency": value("%effcharge") / 100,
             "discharge_efficiency": value("%effdischarge") / 100,
         }
-        ignored += ["%idlingkw"] if value("%idlingkw") else []
+        ignored += [name for name in ("%idlingkw", "%cutin", "%cutout") if value(name)]
+        ignored += ["effcurve"] if element.text("effcurve") else []
     else:
-        ratings["kw"] = value("pmpp") * min(value("%pmpp") / 100, 1)
+        ratings["kw"] = value("pmpp") * value("%pmpp") / 100
         ratings["night_vars"] = not element.integer("varfollowinverter")
-        shape = shape_key(element, ratings["kw"], value("irradiance"))
-        ignored += [name for name in ("p-tcurve",) if element.text(name)]
+        shape, irradiance = shapes.of_pv(element), value("irradiance")
     if ignored:
         warnings.append(f"{element.name} is a controlled device, without its {', '.join(ignored)}.")
     return OwnInverter(
         kind="storage" if element.kind == "storage" else "pvsystem",
         name=element.name.partition(".")[2],
+        element=element.name,
         terminals=terminals,
         fields=ratings,
         shape=shape,
+        irradiance=irradiance,
+        port_kv=port_kv(element),
     )

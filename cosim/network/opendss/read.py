@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime
 from functools import cached_property, partial
 from pathlib import Path
 
-import numpy as np
-
-from cosim.network.feeder import Feeder
-from cosim.network.monitors import PLAUSIBLE_PU, energised_nodes, find_monitors
+from cosim.network.feeder import Feeder, Load
+from cosim.network.monitors import energised_nodes, find_monitors
 from cosim.network.opendss.branches import (
     read_branch,
     read_branches,
@@ -16,10 +15,12 @@ from cosim.network.opendss.branches import (
     replaced_reactances,
 )
 from cosim.network.opendss.circuit import Circuit
+from cosim.network.opendss.controls import read_controls
+from cosim.network.opendss.inverters import Use
 from cosim.network.opendss.loads import read_loads
 from cosim.network.opendss.settings import Settings
-from cosim.network.opendss.shapes import read_shape
-from cosim.scenario.profiles import LoadShape
+from cosim.network.opendss.slips import find_slips
+from cosim.scenario.shapes import LoadShape, model_seconds
 
 
 def read_feeder(
@@ -37,16 +38,26 @@ class Model:
         path: Path,
         commands: Sequence[str] = (),
         load_model: str = "native",
-        take_devices: bool = False,
+        use: Use | None = None,
     ) -> None:
-        self._compile = partial(Circuit, path, commands, load_model, take_devices)
-        circuit = self._compile()
+        self._compile = partial(Circuit, path, commands, load_model)
+        circuit = self._compile(use)
+        self.use = circuit.use
         self._unused: Circuit | None = circuit
         self.inverters, self.files = circuit.inverters, circuit.files
         self.load_multiplier = circuit.load_multiplier
         warnings = [*circuit.warnings, *replaced_reactances(circuit)]
         branches, sources = read_branches(circuit), read_sources(circuit)
-        loads, load_ports = read_loads(circuit, warnings)
+        self.controls = read_controls(circuit.session) if circuit.controls_act else ()
+        loads, load_ports, self.roles = read_loads(circuit, self.controls, warnings)
+        self.mode, self.has_shapes = circuit.shapes.mode, circuit.shapes.in_use
+        self._from_new_year = circuit.shapes.from_new_year
+        self._frozen = Settings(circuit).controlled() if self.inverters else {}
+        warnings += [
+            f"{element.name} has no {self.mode} shape, so it follows another of its shapes here,"
+            f" which OpenDSS in {self.mode} mode would not."
+            for element, _ in (circuit.shapes.borrowed() if self.use.shaped else ())
+        ]
         energised = energised_nodes(len(circuit.nodes), branches, sources, load_ports.nodes)
         voltages = circuit.voltages()
         feeder = Feeder(
@@ -62,29 +73,41 @@ class Model:
             monitors=find_monitors(circuit.nodes, branches, sources, energised, voltages),
             coordinates=_coordinates(circuit),
         )
-        monitored = np.abs(feeder.monitor_matrix @ voltages)
-        odd = (monitored < PLAUSIBLE_PU[0]) | (monitored > PLAUSIBLE_PU[1])
-        if len(odd := np.flatnonzero(odd & energised[feeder.monitors.nodes[:, 0]])):
-            warnings.append(
-                f"{len(odd)} voltages are far from their base, such as"
-                f" {feeder.monitors.names[odd[0]]} at {monitored[odd[0]]:.2f} p.u."
-                " Check `Set VoltageBases`, or list those buses in limits.skip."
-            )
-        if len(dead := np.flatnonzero(~energised)):
-            warnings.append(
-                f"{len(dead)} nodes are not energised, such as {feeder.nodes[dead[0]]}."
-            )
-        self.feeder = replace(feeder, warnings=_briefly(warnings))
+        self.feeder = replace(feeder, warnings=briefly([*find_slips(circuit, feeder), *warnings]))
 
     def open_circuit(self) -> Circuit:
         """A settled circuit for the caller alone. The first is the one that was read."""
         circuit, self._unused = self._unused, None
-        return circuit or self._compile()
+        return circuit or self.compile()
+
+    def compile(self, as_written: bool = False) -> Circuit:
+        """A new settled circuit. `as_written` leaves in it the devices that the study dispatches.
+
+        Its taps and capacitors stand as the study's do, so that only the devices differ.
+        """
+        if not (as_written and self.inverters):
+            return self._compile(self.use)
+        circuit = self._compile(replace(self.use, devices="native", dispatch=(), baseline=True))
+        Settings(circuit).move(self._frozen)
+        circuit.converge()
+        return circuit
+
+    @cached_property
+    def scalable_loads(self) -> dict[int, Load]:
+        """By index: all but parts, sources, and elements that take no multiplier."""
+        alone = {unit.name for unit in self.roles.native if unit.sun is None}
+        alone.update(self.roles.sources)
+        loads = enumerate(self.feeder.loads)
+        return {at: load for at, load in loads if not (load.is_part or load.name in alone)}
+
+    def start_seconds(self, start: datetime) -> float:
+        """The model's clock at this moment."""
+        return model_seconds(start, self._from_new_year)
 
     def shapes(self, keys: Iterable[str | None]) -> dict[str, LoadShape]:
         """The shapes behind these values of `Load.shape`."""
-        session = (self._unused or self._settings.circuit).session
-        return {key: shape for key in keys if key and (shape := read_shape(session, key))}
+        shapes = (self._unused or self._settings.circuit).shapes
+        return {key: shape for key in keys if key and (shape := shapes.read(key))}
 
     def switch_settings(self, element: str, closed: bool) -> dict[str, float]:
         return {self._settings.switch_key(element): float(closed)}
@@ -111,7 +134,7 @@ class Model:
         return replace(self.feeder, branches=tuple(branches.values()), energised=energised)
 
 
-def _briefly(warnings: list[str]) -> tuple[str, ...]:
+def briefly(warnings: list[str]) -> tuple[str, ...]:
     """One warning for all elements that it applies to alike."""
     alike: dict[str, list[str]] = {}
     for warning in dict.fromkeys(warnings):

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from cosim.errors import InputError, did_you_mean
 from cosim.network.opendss import files, syntax
+from cosim.network.opendss.faults import Unused, modernised
 from cosim.network.opendss.session import DSSException, Session, confined, reason
 
 MAX_ELEMENTS = 500_000
@@ -21,7 +22,7 @@ _MOST_WARNINGS = 20
 _DUPLICATE_ELEMENT = 266
 _PLAIN_EDIT = re.compile(r"(?:(new)|edit|more)\s|~\s", re.IGNORECASE)
 _NAMED_ELEMENT = re.compile(r"(?:edit|enable|disable)\s+(\w+\.[\w-]+)(?:\s|$)", re.IGNORECASE)
-_MAY_USE_FILES = re.compile(r"file|csv|sng|dbl|debug|userm|shaftm|dynad|act\w*\s*=")
+_MAY_USE_FILES = re.compile(r"file|csv|sng|dbl|debug|userm|shaftm|dynad|mem|act\w*\s*=")
 _FILE_PROPERTIES = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
 _LIBRARY_PROPERTIES = ("usermodel", "shaftmodel", "dynadll")
 
@@ -34,16 +35,20 @@ class Compiled:
     warnings: list[str] = field(default_factory=list)
     names_bases: bool = False  # it lists its voltage bases
     assigns_bases: bool = False  # and has the engine give them to the buses
+    mode: str | None = None  # the last of yearly, daily and duty that it sets
 
 
-def compile_model(session: Session, master: Path, commands: Sequence[str] = ()) -> Compiled:
+def compile_model(
+    session: Session, master: Path, commands: Sequence[str], unused: Unused
+) -> Compiled:
     """Build the circuit of `master` in the session, then run `commands`."""
     if not master.exists():
         raise InputError(f"{master}: there is no such file.")
     with confined(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         session.dss.Basic.DataPath(scratch)
-        script = _Script(session, Path(scratch), master.parent)
+        script = _Script(session, Path(scratch), master.parent, unused)
         script.run_file(master)
+        script.keep_circuit()
         if not session.dss.Basic.NumCircuits():
             raise InputError(
                 f"{master} defines no circuit. Name the master file: the one with `New Circuit`."
@@ -54,10 +59,15 @@ def compile_model(session: Session, master: Path, commands: Sequence[str] = ()) 
     return script.compiled
 
 
+class _Located(InputError):
+    """An error that already names its file and line."""
+
+
 class _Script:
-    def __init__(self, session: Session, scratch: Path, folder: Path) -> None:
+    def __init__(self, session: Session, scratch: Path, folder: Path, unused: Unused) -> None:
         self.session, self.scratch, self.folder = session, scratch, folder
-        self.compiled = Compiled()
+        self.compiled, self._unused = Compiled(), unused
+        self._clearing: tuple[str, int] | None = None  # the place of a Clear not yet run
         self.in_snapshot = True
         executive = session.dss.Executive
         self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
@@ -68,7 +78,7 @@ class _Script:
         self._master_folder = folder
         self._place = ("", 0)
         self._elements = 0
-        self._skipped_last = self._failed = False
+        self._skipped_last = False
 
     def run_file(self, path: Path) -> None:
         if path.resolve() in self._open_files:
@@ -79,26 +89,35 @@ class _Script:
         self.run_lines(files.read_lines(path), str(path))
         self._open_files.pop()
 
+    def keep_circuit(self) -> None:
+        """At the master's end: a Clear with nothing built after it is not run."""
+        if self._clearing and self.session.dss.Basic.NumCircuits():
+            self._place = self._clearing
+            self._warn("the closing `Clear` is not run, as it would leave no circuit.")
+        self._clearing = None
+
     def run_lines(self, lines: Sequence[str], origin: str) -> None:
         for number, line in syntax.statements(lines):
             self._place = (origin, number)
             try:
-                self._run(line)
+                self._run(modernised(line, self._warn))
             except InputError as error:
-                if self._failed:  # a file further in has named its own line
+                if isinstance(error, _Located):
                     raise
-                raise self._located(origin, number, str(error)) from None
+                raise _Located(f"{origin}, line {number}: {error}") from None
             except DSSException as error:
-                if error.args[0] != _DUPLICATE_ELEMENT:
-                    problem = f"OpenDSS refuses `{line[:120]}`: {reason(error)[:400]}"
-                    if not self.session.dss.Basic.NumCircuits():
-                        problem += " Name the master file: the one with `New Circuit`."
-                    raise self._located(origin, number, problem) from None
-                self._warn(reason(error))
-
-    def _located(self, origin: str, number: int, problem: str) -> InputError:
-        self._failed = True
-        return InputError(f"{origin}, line {number}: {problem}")
+                if error.args[0] == _DUPLICATE_ELEMENT:
+                    self._warn(reason(error))
+                    continue
+                problem = f"OpenDSS refuses `{line[:120]}`: {reason(error)[:400]}"
+                if not self.session.dss.Basic.NumCircuits():
+                    problem += " Name the master file: the one with `New Circuit`."
+                    raise _Located(f"{origin}, line {number}: {problem}") from None
+                refusal = _Located(f"{origin}, line {number}: {problem}")
+                if not (self._open_files and (name := self._unused.set_aside(refusal))):
+                    raise refusal from None
+                self._warn(f"{name} is left out, and the study does not need it. {problem}")
+                self._skipped_last = True
 
     def _warn(self, text: str) -> None:
         if len(self.compiled.warnings) == _MOST_WARNINGS:
@@ -114,6 +133,7 @@ class _Script:
                 self._elements += bool(plain[1])
                 self._build(line)
             return
+        self._unused.forget_target()
         found = list(syntax.arguments(line))
         if not found:
             return
@@ -139,9 +159,14 @@ class _Script:
             self._read_coordinates(command, names)
         elif command == "set" or command in syntax.SOLVING:
             self._set(found[1:])
-            if command != "set" and self.in_snapshot:
-                self.session.solve(lambda: self.session.run(command.removesuffix("all")))
+            if command != "set" and self.in_snapshot and not self._clearing:
+                self._unused.solve(
+                    self._warn, lambda: self.session.run(command.removesuffix("all"))
+                )
+        elif command in ("clear", "clearall"):
+            self._clearing = self._place
         elif command in syntax.BUILDING:
+            self._clear_if_due()
             self._note(command, found[1:])
             self._build(line)
         else:
@@ -154,14 +179,20 @@ class _Script:
             self._variables |= {each[1].lower(): self._value(each[2]) for each in found if each[1]}
         elif command == "calcvoltagebases":
             self.compiled.assigns_bases = True
-        elif command in ("clear", "clearall"):
+
+    def _clear_if_due(self) -> None:
+        if self._clearing:
+            self.session.run("clearall")
             self.in_snapshot, self._elements = True, 0
+            self._clearing = self.compiled.mode = None
             self.compiled.names_bases = self.compiled.assigns_bases = False
 
     def _build(self, line: str) -> None:
         if self._elements > MAX_ELEMENTS:
             raise InputError(f"the model has more than {MAX_ELEMENTS:,} elements, the limit.")
         self._skipped_last = False
+        self._clear_if_due()
+        self._unused.read(line)
         if _MAY_USE_FILES.search(line.lower()):
             line = " ".join(map(self._confine, syntax.arguments(line)))
         self.session.run(line)
@@ -181,7 +212,8 @@ class _Script:
             if len(name) >= 5 and syntax.expand(name, _LIBRARY_PROPERTIES) and value:
                 self._warn(f"the program library {value!r} is not loaded.")
                 return f'{argument[1]}=""'
-            if "debugtrace".startswith(name):
+            # A mapped shape cannot be read back, and its file is gone after the script.
+            if syntax.expand(name, ("debugtrace", "memorymapping")):
                 return f"{argument[1]}=no"
             if "action".startswith(name) and value.lower().startswith(("d", "s", "z")):
                 return ""  # DblSave, SngSave, Save and ZoneDump
@@ -210,11 +242,13 @@ class _Script:
                 self._change_folder(self._value(argument[2]))
             elif option == "mode":
                 self.in_snapshot = value.startswith("s")
-                if self.in_snapshot:
+                if self.in_snapshot and not self._clearing:
                     self.session.run("set mode=snapshot")
+                self.compiled.mode = syntax.time_mode(value) or self.compiled.mode
             elif option == "controlmode":
                 self.session.run(f"set controlmode={'off' if value.startswith('o') else 'static'}")
             elif option in syntax.SNAPSHOT_OPTIONS:
+                self._clear_if_due()
                 self.compiled.names_bases |= option == "voltagebases"
                 self.session.run(f"set {self._confine(argument)}")
 

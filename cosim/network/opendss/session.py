@@ -69,6 +69,7 @@ class Session:
             self.dss = _cleared.pop() if _cleared else _with_arrays().NewContext()
         weakref.finalize(self, _abandoned.append, self.dss)
         self.is_open = True
+        self.borrowed: list[Floats] = []  # arrays that the engine reads in place
         self.circuit, self.solution = self.dss.Circuit, self.dss.Solution
         self.lib = self.dss.dss_lib
         self._classes = {name.lower() for name in self.dss.Basic.Classes()}
@@ -215,7 +216,7 @@ class Element:
 
 
 class Batch:
-    """Many elements of one class, read or set in one call and without a new factorisation."""
+    """Many elements, read or set in one call and without a new factorisation."""
 
     def __init__(self, session: Session, elements: Sequence[Element]) -> None:
         self._session, self.elements = session, elements
@@ -226,6 +227,13 @@ class Batch:
             return np.zeros(0)
         read = self._session.lib.Batch_GetFloat64S
         return self._session.floats(read, self._handles, len(self.elements), name.encode())
+
+    def kva(self) -> Complexes:
+        """The power flowing into each element, of one terminal each."""
+        if not self.elements:
+            return np.zeros(0, complex)
+        read = self._session.lib.Alt_CEBatch_Get_TotalPowers
+        return self._session.floats(read, self._handles, len(self.elements)).view(complex)
 
     def set(self, **values: Floats) -> None:
         for name, numbers in values.items() if self.elements else ():

@@ -28,18 +28,25 @@ class Settings:
         """Let the regulator and capacitor controls act in every solve, and report their moves."""
         session = self.circuit.session
         session.run("set controlmode=static")
+        for control in session.elements("capcontrol"):
+            # No time passes between snapshots, so a dead time would never end.
+            control.edit(deadtime=0)
+        self.controlled()
+
+    def controlled(self) -> dict[str, float]:
+        """Watch the taps and capacitors that have a control, and give all that are watched."""
+        session = self.circuit.session
         for control in session.elements("regcontrol"):
             name = control.text("transformer")
             found = (session.find(f"{kind}.{name}") for kind in _KINDS["tap"])
             if transformer := next(filter(None, found), session.find(name)):
                 self._watch(f"{transformer.name}.tap{control.integer('tapwinding')}")
         for control in session.elements("capcontrol"):
-            # No time passes between snapshots, so a dead time would never end.
-            control.edit(deadtime=0)
             name = control.text("capacitor").removeprefix("capacitor.")
             if capacitor := session.find(f"capacitor.{name}"):
                 for step in range(capacitor.integer("numsteps")):
                     self._watch(f"{capacitor.name}.step{step + 1}")
+        return self.watched()
 
     def switch_key(self, written: str) -> str:
         """The key that opens or closes an element. A name without a class is a line's."""

@@ -21,8 +21,6 @@ BUILDING = frozenset(
         "disable",
         "open",
         "close",
-        "clear",
-        "clearall",
         "reset",
         "var",
         "calcvoltagebases",
@@ -88,6 +86,7 @@ SNAPSHOT_OPTIONS = frozenset(
         "numallociterations",
         "cktmodel",
         "pricesignal",
+        "pricecurve",
         "keeplist",
         "reduceoption",
         "keepload",
@@ -121,6 +120,11 @@ def arguments(line: str) -> Iterator[re.Match[str]]:
     while found := _ARGUMENT.match(line, position):
         yield found
         position = found.end()
+
+
+def time_mode(written: str) -> str | None:
+    """The kind of shape that this value of `Set Mode` steps through, if any."""
+    return expand(written[:4], ("yearly", "daily", "duty")) if written else None
 
 
 def unquote(value: str) -> str:
