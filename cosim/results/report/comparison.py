@@ -65,7 +65,7 @@ def comparison_document(runs: Mapping[str, Run], unreadable: Sequence[Unreadable
 def _flat(settings: Any, prefix: str = "") -> dict[str, str]:
     """A scenario's values by dotted key, as `--set` names them."""
     if isinstance(settings, list) and settings and isinstance(settings[0], Mapping):
-        settings = {each.get("name", number): each for number, each in enumerate(settings, 1)}
+        settings = {each.get("name", number): each for number, each in enumerate(settings)}
     if not isinstance(settings, Mapping):
         plain = isinstance(settings, bool | list)
         return {prefix[:-1]: json.dumps(settings, default=str) if plain else str(settings)}
