@@ -165,6 +165,13 @@ def test_days_of_23_and_25_hours(tmp_path, run, hours):
         values_from(tmp_path, content, **run | {"duration": "12h"})
 
 
+def test_a_repeated_hour_with_uneven_stamps(tmp_path):
+    clocks = ["00:00:00", "00:30:00", "01:00:00", "01:30:00", "01:00:01", "01:30:01", "02:00:00"]
+    content = rows("time,price", lambda clock, v: f"2023-11-05 {clock},{v}", clocks)
+    run = AUTUMN | {"duration": "210min", "step": "30min", "timezone": "America/Chicago"}
+    assert values_from(tmp_path, content, **run) == pytest.approx(range(7), abs=0.001)
+
+
 def test_a_25th_hour_leaves_the_other_days_alone(tmp_path):
     hours = [(day, hour) for day in (4, 5, 6) for hour in range(1, 25 + (day == 5))]
     content = rows("Date,Hour Ending,price", lambda t, v: f"2023-11-0{t[0]},{t[1]},{v}", hours)

@@ -229,6 +229,8 @@ def test_a_table_of_changes_has_no_gaps(tmp_path):
 def test_rows_stamped_at_their_end(tmp_path):
     late = table(lambda time: str(time + timedelta(minutes=1)))
     assert load_from(tmp_path, late, {"stamps": "end"}, **RUN) == VALUES
+    options = {"start": TIMES[1], "stamps": "end"}
+    assert load_from(tmp_path, column(), options, **RUN) == VALUES
     hours = "hour,load\n" + "".join(f"{hour},{hour / 10}\n" for hour in range(1, 25))
     assert load_from(tmp_path, hours, start="2026-03-21", duration="2h", step="1h") == [0.1, 0.2]
     for clock in ("{}", "{}:00"):

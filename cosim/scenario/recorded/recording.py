@@ -143,6 +143,7 @@ class Recording:
         count = len(self.table) if chosen is None else len(chosen)
         first, interval = first_and_interval(count, self._profile, self._time, where)
         warnings = year_warning(count * interval, self._profile, self._time, str(self.table.path))
+        first -= interval * {"end": 1, "middle": 0.5}.get(self._profile.stamps or "", 0)
         begin, end = np.clip((np.array([0, self._reach]) - first) // interval, 0, count).astype(int)
         places = np.arange(max(begin - _SPARE_ROWS, 0), min(end + _SPARE_ROWS, count))
         strides = np.diff(self.table.lines[: places[-1] + 1])

@@ -26,8 +26,9 @@ def spacing_of(
     # Meters and markets change their interval, so the rows around the run decide.
     first, last = distinct.searchsorted([0, reach])
     near = gaps[max(first - 2, 0) : last + 1]
-    if regular and near.size > 2 and (local := _usual(near))[1]:
-        interval = local[0]
+    if regular and near.size > 2:
+        local, is_kept = _usual(near, share=0.7)
+        interval = local if is_kept and abs(local - interval) > 0.25 * interval else interval
 
     # The room that each row has: up to the next stamp, or back to the one before.
     padded = np.r_[interval, gaps] if side == "end" else np.r_[gaps, interval]
@@ -50,8 +51,8 @@ def spacing_of(
     return Spacing(stamps, lengths, interval, regular)
 
 
-def _usual(gaps: Floats) -> tuple[float, bool]:
-    """The usual time between rows, and whether most rows keep to it."""
+def _usual(gaps: Floats, share: float = 0.5) -> tuple[float, bool]:
+    """The usual time between rows, and whether this share of the rows keep to it."""
     middle = (len(gaps) - 1) // 2
     usual = float(np.partition(gaps, middle)[middle])
-    return usual, bool(np.mean(np.abs(gaps - usual) < 0.25 * usual) >= 0.5)
+    return usual, bool(np.mean(np.abs(gaps - usual) < 0.25 * usual) >= share)

@@ -89,6 +89,11 @@ def _second_pass(clock: FileClock, twice: Bools) -> Bools:
         rows = rows[::-1]
     second = np.zeros(len(wall), bool)
     second[rows] = _is_repeat(wall[rows])
+    # With uneven stamps or gaps nothing need repeat, but the times step back once.
+    for day in np.unique(wall[rows] // DAY):
+        hour = rows[wall[rows] // DAY == day]
+        if len(back := np.flatnonzero(np.diff(wall[hour]) < 0)) == 1:
+            second[hour] = np.arange(len(hour)) > back[0]
     return second
 
 
@@ -146,5 +151,6 @@ def uneven_days(clock: FileClock, at_end: bool) -> Bools:
     is_sunday, month = days % 7 == 3, days.astype("M8[D]").astype("M8[M]").astype(int) % 12 + 1
     is_whole = (days < days[-1]) | clock.numbered
     is_short = (last_hour == 22) & is_whole & is_sunday & np.isin(month, (3, 9, 10))
-    is_short &= np.bincount(which, inside // HOUR == 2) > 0
+    day_of_each_hour = np.unique(which * 25 + inside.clip(0) // HOUR).astype(int) // 25
+    is_short &= np.bincount(day_of_each_hour) == 23
     return np.array(((last_hour == 24) | is_short)[which])
