@@ -88,6 +88,7 @@ PRICES = {
     "digits to the hour": rows("MESS_DATUM;price", lambda t, v: f"{t:%Y%m%d%H};{v}"),
     "ends at minute 59": rows("End,price", lambda t, v: f"{t:%F %H}:59,{v}"),
     "local time second": rows("time,local_time,price", lambda t, v: f"{t + HOUR},{t},{v}"),
+    "names in angle brackets": rows("<DATE>,<TIME>,<PRICE>", lambda t, v: f"{t:%F,%R},{v}"),
     "no year": rows("Date/Time,price", lambda t, v: f" {t:%m/%d}  {t.hour + 1:02}:00:00,{v}"),
     "a row a day, by clock": by_day("Date," + ",".join(f"{h}:00" for h in range(24))),
     "a row a day, to midnight": by_day("Date," + ",".join(f"{h % 24}:00" for h in range(1, 25))),
@@ -372,6 +373,8 @@ def test_nem12(tmp_path):
     content += channel("E1", 5, 1).replace("0115", "0116") + "400,1,48,A\n900\n"
     run = {"start": "2023-01-15T23:00", "duration": "3h", "step": "1h"}
     assert mended(tmp_path, content, "head_p_kw", **run) == [4, 12, 12]
+    spaced = "sep=,\n" + content.replace(",", ", ")
+    assert mended(tmp_path, spaced, "head_p_kw", **run) == [4, 12, 12]
     # The market keeps standard time, an hour behind Sydney's summer.
     assert mended(tmp_path, content, "head_p_kw", **run, timezone="Australia/Sydney") == [4, 4, 12]
 

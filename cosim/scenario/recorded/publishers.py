@@ -21,6 +21,8 @@ from cosim.scenario.tables.files import parse_table, unpacked
 from cosim.scenario.text import decode
 
 _EPW_HEADER_LINES = 8
+_NEM_RECORD = re.compile(rb"^\W*100\W+NEM1[23]|\A200,\w{10},([A-Z]\w)+,", re.MULTILINE)
+_MARKUP = re.compile(rb"<([?!]|(\w+:)?(feed|entry|IntervalBlock|html|table)\b)", re.IGNORECASE)
 _IRRADIANCE = ("ghi", "dni", "dhi")
 
 
@@ -30,9 +32,9 @@ def open_file(profile: Profile, expect: Collection[str]) -> tuple[Table, Convent
     head = data[:2000].replace(b"\0", b"").lstrip(b'\xef\xbb\xbf\xff\xfe \t\r\n"')
     if re.match(rb'LOCATION"?,', head) and b"DATA PERIODS" in data[:100_000].replace(b"\0", b""):
         return _read_epw(path, decode(data, path, profile.encoding))
-    if re.match(rb'100"?[,;\t]"?NEM1|200,\w{10},(\w\w)+,', head):
+    if _NEM_RECORD.search(head):
         return read_nem12(path, decode(data, path, profile.encoding))
-    if re.match(rb"<[?!\w]", head):
+    if _MARKUP.match(head):
         return read_green_button(path, data)
     if re.match(rb'\[?\s*\{\s*"', head):
         raise InputError(f"{path}: this is JSON, which is not read. Download the data as CSV.")
