@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats, Ints
-from cosim.devices import PV, Battery, Fleet, Terminal
+from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.devices import KINDS, Envelope, Fleet, Outlook, Terminal
 from cosim.errors import InputError, did_you_mean
 from cosim.fleets.entry import Entry
 from cosim.fleets.listing import list_devices, terminals_of
@@ -73,6 +73,12 @@ class Case:
     def limits_at(self, settings: Mapping[str, float]) -> Limits:
         return self._limits_at(tuple(sorted(settings.items())))
 
+    def envelope(self, step: int, span: int, soc: Floats, in_service: Bools) -> Envelope:
+        """What the devices can really do from this state, while held for `span` steps."""
+        hours, solar = self.scenario.step_hours, self.profiles.blocks(step, [span]).solar
+        outlook = Outlook(step * hours, np.array([span * hours]), solar, in_service, soc)
+        return Envelope(self.fleet, outlook)
+
     def switch_settings(self, element: str, closed: bool) -> Mapping[str, float]:
         """The settings that open or close the element of that name."""
         if self.opendss:
@@ -118,7 +124,8 @@ class Case:
         limits = self.scenario.limits
         feeder = self.feeder_at(dict(state))
         skip = [bus.strip() for bus in limits.skip]
-        return feeder_limits(feeder, limits.v_min, limits.v_max, skip, limits.thermal)
+        more = limits.model_dump(include={"unbalance", "import_kw", "export_kw"})
+        return feeder_limits(feeder, limits.v_min, limits.v_max, skip, limits.thermal, **more)
 
     def _read_gridlabd(self, settings: Mapping[str, float]) -> Feeder:
         from cosim.network.gridlabd.read import read_feeder
@@ -193,7 +200,7 @@ def _place_devices(
             f' devices, and the limit is {MAX_DEVICES:,}. Set feeder.devices = "native".'
         )
     buses = Buses(feeder)
-    placed: dict[str, list[dict[str, Any]]] = {"battery": [], "pv": []}
+    placed: dict[str, list[dict[str, Any]]] = {kind: [] for kind in KINDS}
     problems = []
     for entry, terminals in zip(listed, terminals_of(listed, buses), strict=True):
         fields = entry.section.model_dump(exclude={"bus"}) | {"terminals": terminals}
@@ -219,10 +226,10 @@ def _place_devices(
     if problems:
         raise InputError("\n".join(f"{scenario.source}: {problem}" for problem in problems))
 
-    notes = []
-    for fields in (*placed["battery"], *placed["pv"]):
+    notes, devices = [], []
+    for kind, fields in [(table, each) for table in KINDS for each in placed[table]]:
         fields["terminals"] = tuple(Terminal(*each) for each in fields["terminals"].items())
         if not all(feeder.energised[terminal.nodes[0]] for terminal in fields["terminals"]):
             notes.append(f"{fields['name']} is off while its bus is not energised.")
-    batteries = tuple(Battery(**fields) for fields in placed["battery"])
-    return Fleet(batteries, tuple(PV(**fields) for fields in placed["pv"])), notes
+        devices.append(KINDS[kind].build(fields, scenario.time))
+    return Fleet(tuple(devices)), notes

@@ -1,6 +1,6 @@
 """What passes between plant, controller and run folder. Power is positive into the grid.
 
-Arrays follow the order of the case: `Fleet.terminals`, `Fleet.batteries`, `Fleet.devices`,
+Arrays follow the order of the case: `Fleet.terminals`, `Fleet.stores`, `Fleet.devices`,
 `Feeder.nodes`, `Feeder.loads` and `Feeder.monitors`.
 """
 
@@ -24,7 +24,7 @@ class Measurement:
     """The plant's state at the start of a step, and its readings from the step before."""
 
     step: int
-    soc: Floats  # per battery
+    soc: Floats  # per store
     in_service: Bools  # per device
     settings: Mapping[str, float] = field(default_factory=dict)  # see `Case.feeder_at`
     load: Floats | None = None  # multiplier per load that no profile foresees; NaN for the rest
@@ -69,7 +69,7 @@ class Outcome:
     step: int
     p_kw: Floats  # per terminal, after clipping
     q_kvar: Floats
-    soc: Floats  # per battery, at the step's end
+    soc: Floats  # per store, at the step's end
     node_pu: Floats  # per node, to ground
     monitor_pu: Floats  # per monitor: the voltages that limits apply to; NaN where de-energised
     losses_kw: float
@@ -79,6 +79,9 @@ class Outcome:
     loading_pu: float | None = None  # the highest current over its rating, with thermal limits
     most_loaded: str = ""  # the conductor behind `loading_pu`
     settings: Mapping[str, float] = field(default_factory=dict)
+    available_kw: Floats | None = None  # per device: what the sun offered it
+    shortfall_kwh: Floats | None = None  # per store: what a session that ended went without
+    unbalance: Floats | None = None  # per row of `Limits.unbalance`
     tap_operations: int = 0
     capacitor_operations: int = 0
     source_pu: Complexes | None = None  # as `Feeder.source_pu`; None where it is the model's own

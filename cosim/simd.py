@@ -7,8 +7,12 @@ the arithmetic of a float. Indices are not checked.
 """
 
 import operator
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 from llvmlite import ir
@@ -23,16 +27,46 @@ WIDTH = 8
 Vector = Any  # exists only in compiled code
 Lanes = Any
 
+_IMPORT = re.compile(r"^from (\w[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORTS_SIMD = re.compile(rb"^from cosim(\.simd import| import .*\bsimd\b)", re.MULTILINE)
+
 # Without reference counting a kernel cannot allocate, and passing arrays around costs nothing.
 _jit: Any = njit
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-kernel: Callable[[Callable[..., Any]], Any] = _jit(cache=True, nogil=True, **_OPTIONS)
 # For what only kernels call. Leaving out the wrapper for Python halves the time to compile.
 routine: Callable[[Callable[..., Any]], Any] = _jit(no_cpython_wrapper=True, **_OPTIONS)
 
 
 # For a routine with one caller and many arguments, which would be compiled again at each level.
 inlined: Callable[[Callable[..., Any]], Any] = _jit(inline="always", **_OPTIONS)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function for Python to call, and keep the result on disk.
+
+    Numba's cache follows only the function's own file. The digest in its name also makes it stale
+    when a routine that it calls changes in another file.
+    """
+    sources = sorted(_kernel_sources(Path(function.__code__.co_filename)).values())
+    function.__qualname__ += f"_{crc32(b''.join(sources)):08x}"
+    return _jit(cache=True, nogil=True, **_OPTIONS)(function)
+
+
+@cache
+def _kernel_sources(first: Path) -> dict[Path, bytes]:
+    """This file and the compiled code that it imports, directly or not."""
+    root, found, waiting = Path(__file__).parents[1], {}, [first]
+    while waiting:
+        if (path := waiting.pop()) in found or not path.is_file():
+            continue
+        text = path.read_bytes()
+        if path.name == "simd.py" or path == first or _IMPORTS_SIMD.search(text):
+            found[path] = text
+            for module, names in _IMPORT.findall(text.decode()):
+                folder = root.joinpath(*module.split("."))
+                waiting.append(folder.with_suffix(".py"))
+                waiting += [folder / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return found
 
 
 def empty(blocks: int, size: int) -> Floats:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cosim.devices import PV, Battery, Fleet, Terminal
+from cosim.devices import PV, Battery, Envelope, Fleet, Outlook, Terminal
 
 
 def terminals(count):
@@ -21,8 +21,11 @@ def random_fleet(rng):
         }
 
     return Fleet(
-        tuple(Battery(**inverter(), kwh=rng.uniform(5, 80)) for _ in range(3)),
-        tuple(PV(**inverter(), curtailable=rng.random() < 0.7) for _ in range(3)),
+        tuple(
+            Battery(**inverter(), kwh=rng.uniform(5, 80), losses_per_terminal=k == 0)
+            for k in range(3)
+        )
+        + tuple(PV(**inverter(), curtailable=rng.random() < 0.7) for _ in range(3)),
     )
 
 
@@ -31,10 +34,10 @@ def test_clipped_set_points_are_possible_and_stay_as_they_are(seed):
     rng = np.random.default_rng(seed)
     fleet = random_fleet(rng)
     soc, solar, on = rng.choice([0.1, 0.12, 0.5, 1.0], 3), rng.random(3), rng.random(6) < 0.9
-    state = {"soc": soc, "solar": solar, "in_service": on, "hours": 0.25}
-    p, q = fleet.clip(*rng.normal(scale=60, size=(2, len(fleet.terminals))), **state)
+    envelope = Envelope(fleet, Outlook(0, np.array([0.25]), solar[None], on, soc))
+    p, q = envelope.clip_step(*rng.normal(scale=60, size=(2, len(fleet.terminals))))
 
-    after = fleet.soc_path(soc, p[None], np.array([0.25]))[0]
+    after = envelope.after(p)[0]
     assert ((after > 0.1 - 1e-12) & (after < 1 + 1e-12)).all()
     for index, device in enumerate(fleet.devices):
         own = fleet.owner == index
@@ -47,11 +50,17 @@ def test_clipped_set_points_are_possible_and_stay_as_they_are(seed):
         if isinstance(device, PV):
             sun = on[index] * min(solar[index - 3] * device.kw, device.kva)
             assert (0 if device.curtailable else sun) - 1e-9 <= p[own].sum() <= sun + 1e-9
-    assert np.hstack(fleet.clip(p, q, **state)) == pytest.approx(np.r_[p, q], abs=1e-9)
+    assert np.hstack(envelope.clip_step(p, q)) == pytest.approx(np.r_[p, q], abs=1e-9)
 
 
-def test_efficiencies_apply_to_the_net_power():
-    battery = Battery(name="b", terminals=terminals(2), kva=100, kw=100, kwh=100)
+@pytest.mark.parametrize(
+    ("per_terminal", "first_kwh"), [(False, -19 / 0.95), (True, -30 / 0.95 + 11 * 0.95)]
+)
+def test_efficiencies_apply_to_the_net_power_or_to_each_terminal(per_terminal, first_kwh):
+    battery = Battery(
+        name="b", terminals=terminals(2), kva=100, kw=100, kwh=100, losses_per_terminal=per_terminal
+    )
+    outlook = Outlook(0, np.ones(2), np.zeros((2, 0)), np.ones(1, bool), np.array([0.5]))
     p_kw = np.array([[30.0, -11.0], [-5.0, -15.0]])
-    soc = Fleet((battery,)).soc_path(np.array([0.5]), p_kw, np.ones(2))
-    assert soc[:, 0] == pytest.approx([0.5 - 0.19 / 0.95, 0.3 + 0.2 * 0.95])
+    energy = Envelope(Fleet((battery,)), outlook).energy_kwh(p_kw)
+    assert energy[:, 0] == pytest.approx([50 + first_kwh, 50 + first_kwh + 20 * 0.95])

@@ -1,6 +1,5 @@
 """The dispatch problem on a balanced grid, in per unit, with a horizon's data as parameters."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 import casadi as ca
@@ -10,10 +9,11 @@ from cosim.arrays import Floats, Ints
 from cosim.balanced.branchflow import Band, BranchFlow
 from cosim.balanced.feeder import Grid
 from cosim.balanced.formulations import FORMULATIONS
-from cosim.balanced.program import Expression, Program, rows_of, scaled, scatter, total
-from cosim.devices import Fleet
-from cosim.dispatch.objectives import Quantity, Term, objective_terms
-from cosim.dispatch.problem import Problem
+from cosim.balanced.program import Expression, Program, rows_of, scaled, scatter, times, total
+from cosim.dispatch.model.costs import quantity_rows
+from cosim.dispatch.model.problem import Horizon
+from cosim.dispatch.model.terms import Quantity, Term
+from cosim.matrices import sums
 
 WIDEST_PU = (0.1, 2.0)  # stands for a voltage that has no limit
 _VIOLATION_WEIGHT = 1e3  # per p.u. of squared voltage, beside an objective of about 1 per p.u.
@@ -29,14 +29,18 @@ class Places:
 
 
 def horizon_program(
-    problem: Problem, grid: Grid, places: Places, base_kva: float, formulation: str
+    first: Horizon, grid: Grid, places: Places, base_kva: float, formulation: str
 ) -> Program:
-    program, fleet = Program(len(problem.hours)), problem.fleet
+    program, variables, limits = (
+        Program(len(first.hours)),
+        first.problem.variables,
+        first.problem.limits,
+    )
     buses, lines = len(grid.buses), len(grid.lines)
-    charge, discharge, soc = _batteries(program, fleet, problem.hours, base_kva)
-    p, q = _inverters(program, fleet, charge, discharge)
-    p_drawn = program.parameter("p_load", buses) - scatter(p, places.device_bus, buses)
-    q_drawn = program.parameter("q_load", buses) - scatter(q, places.device_bus, buses)
+    x, energy = _devices(program, first, base_kva)
+    per_bus = sums(places.device_bus[variables.fleet.owner], buses) / base_kva
+    p_drawn = program.parameter("p_load", buses) - times(per_bus @ variables.p_kw, x)
+    q_drawn = program.parameter("q_load", buses) - times(per_bus @ variables.q_kvar, x)
 
     # Limits are soft, so that there is an answer where they cannot be met.
     outside = program.variable(lines, 0.0)
@@ -49,69 +53,55 @@ def horizon_program(
     for add_constraints in FORMULATIONS[formulation]:
         add_constraints(model)
 
+    for slope, offset in zip(limits.head_slope, limits.head_offset, strict=True):
+        beyond = program.variable(1, 0.0)
+        program.at_most(offset + slope * base_kva * model.import_p, 1 + beyond)
+        program.objective += ca.sum2(_VIOLATION_WEIGHT / abs(slope * base_kva) * beyond)
+
     quantities: dict[Quantity, Expression] = {
         "losses_kw": model.losses,
         "phase_losses_kw": model.losses,
         "head_p_kw": model.import_p,
         "head_q_kvar": model.import_q,
         "voltage_squared": scaled(places.limit_size**2, rows_of(model.bus_v, places.limit_bus)),
-        "fleet_p_kw": total(discharge - charge),
-        "throughput_kw": discharge + charge,
-        "energy_kwh": scaled(fleet.battery_values("kwh") / base_kva, soc),
     }
-    any_series: dict[str, Floats] = defaultdict(lambda: problem.hours)
-    terms = objective_terms(problem.weights, problem.hours, any_series, np.zeros(1), None)
-    for index, term in enumerate(terms):
+    for index, term in enumerate(first.terms):
+        if not term.on_network:
+            on_x, on_energy = quantity_rows(variables, term)
+            quantities[term.quantity] = times(on_x / base_kva, x) + times(on_energy, energy)
         program.objective += _term(program, index, term, quantities[term.quantity])
-    program.objective += ca.sum2(total(program.parameter("wear", soc.shape[0]) * discharge))
-    program.outputs = {"p": p, "q": q, "soc": soc, "v": model.bus_v, "residual": model.residual}
+    program.objective += ca.sum2(total(program.parameter("penalties", variables.size) * x))
+    program.outputs = {"x": x, "v": model.bus_v, "residual": model.residual}
     return program
 
 
-def _batteries(
-    program: Program, fleet: Fleet, hours: Floats, base_kva: float
-) -> tuple[Expression, Expression, Expression]:
-    """(batteries, steps) charging power, discharging power and state of charge."""
-    count, value = len(fleet.batteries), fleet.battery_values
-    charge = program.variable(count, 0.0, program.parameter("charge_max", count))
-    discharge = program.variable(count, 0.0, program.parameter("discharge_max", count))
-    least, most = program.parameter("soc_min", count), program.parameter("soc_max", count)
-    soc, now = program.variable(count, least, most), program.parameter("soc", count)
-    if count:
-        stored = scaled(value("charge_efficiency"), charge)
-        stored -= scaled(1 / value("discharge_efficiency"), discharge)
-        before = ca.horzcat(now[:, 0], soc)[:, : program.steps]
-        soc_per_pu = ca.DM(np.outer(base_kva / value("kwh"), hours))
-        program.equal(soc, ca.DM(fleet.retention(hours).T) * before + soc_per_pu * stored)
-    return charge, discharge, soc
-
-
-def _inverters(
-    program: Program, fleet: Fleet, charge: Expression, discharge: Expression
-) -> tuple[Expression, Expression]:
-    """(devices, steps) real and reactive power."""
-    count, pvs = len(fleet.devices), len(fleet.pvs)
-    pv = program.variable(pvs, program.parameter("pv_min", pvs), program.parameter("pv_max", pvs))
-    kva = program.parameter("kva", count)
-    p, q = ca.vertcat(discharge - charge, pv), program.variable(count, -kva, kva)
-    program.cone((p, q), kva)
-
-    q_per_p = np.zeros(count)
-    q_per_p[fleet.owner] = fleet.envelope(np.ones((1, pvs)), np.ones(count, bool)).q_per_p
-    capped = np.flatnonzero(np.isfinite(q_per_p))
-    room = scaled(q_per_p[capped], rows_of(ca.vertcat(discharge + charge, pv), capped))
-    program.at_most(rows_of(q, capped), room)
-    program.at_most(-rows_of(q, capped), room)
-    return p, q
+def _devices(program: Program, first: Horizon, base_kva: float) -> tuple[Expression, Expression]:
+    """The devices' variables, and the stores' energies in per unit times hours."""
+    variables = first.problem.variables
+    x, stores = program.variable(variables.size), len(variables.fleet.stores)
+    program.at_most(times(variables.rows, x), program.parameter("rhs", variables.rows.shape[0]))
+    radius = program.parameter("radius", len(variables.circles))
+    program.cone([rows_of(x, each) for each in variables.circles.T], radius)
+    least, most = program.parameter("least", stores), program.parameter("ceiling", stores)
+    energy, inflow = program.variable(stores, least, most), program.parameter("inflow", stores)
+    if stores:
+        before = ca.horzcat(0 * energy[:, 0], energy)[:, : program.steps]
+        stored = ca.DM(np.tile(first.hours, (stores, 1))) * times(variables.stored_kw / base_kva, x)
+        program.equal(energy, ca.DM(first.envelope.energy.retention.T) * before + inflow + stored)
+    return x, energy
 
 
 def _term(program: Program, index: int, term: Term, x: Expression) -> Expression:
-    weight = program.parameter(f"weight{index}")
+    weight = program.parameter(f"weight{index}", x.shape[0])
     target = program.parameter(f"target{index}", x.shape[0])
-    if term.shape == "peak":
-        peak = program.variable(1, target)
-        program.at_most(x, peak)
-        for step in range(1, program.steps):
-            program.equal(peak[step], peak[step - 1])
-        return weight[0] * peak[0]
-    return ca.sum2(weight * total(x if term.shape == "sum" else (x - target) ** 2))
+    if term.is_smooth:
+        return ca.sum2(total(weight * (x if term.shape == "linear" else (x - target) ** 2)))
+    if term.shape == "excess":
+        excess = program.variable(1, 0.0)
+        program.at_most(x - target, excess)
+        return ca.sum2(weight * excess)
+    level = program.variable(1, target)
+    program.at_most(x - program.parameter(f"exempt{index}"), level)
+    for step in range(1, program.steps):
+        program.equal(level[step], level[step - 1])
+    return weight[0] * level[0]

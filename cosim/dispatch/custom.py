@@ -3,21 +3,21 @@
 import importlib
 import sys
 import traceback
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any
 from zlib import crc32
 
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.devices import Battery, Fleet
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.planners import first_flow, head_kw, monitor_pu, uncontrolled_kw
-from cosim.dispatch.problem import Horizon, SolverFailure
+from cosim.devices import Fleet
+from cosim.dispatch.model.problem import Horizon, SolverFailure
+from cosim.dispatch.planners import first_flow, uncontrolled_kw
 from cosim.errors import InputError, did_you_mean
 from cosim.network.feeder import GROUND, Feeder
 from cosim.scenario.schema import Scenario
@@ -26,16 +26,18 @@ from cosim.signals import Measurement
 
 @dataclass(frozen=True, kw_only=True)
 class DeviceState:
-    """One battery or PV at the start of a step. Power is positive into the grid."""
+    """One device at the start of a step. Power is positive into the grid."""
 
     name: str
-    kind: Literal["battery", "pv"]
+    kind: str  # the name of its table in a scenario, such as "battery", "pv" or "ev"
     terminals: tuple[str, ...]
     kva: float
     kw: float
-    kwh: float | None  # None for a PV, as is soc
-    soc: float | None
-    sun_kw: float | None  # the forecast for this step; None for a battery
+    kwh: float | None = None  # a battery's capacity, or the energy of an EV's present session
+    soc: float | None = None  # for an EV, how far its present session has come
+    sun_kw: float | None = None  # a PV's forecast for this step
+    needed_kwh: float | None = None  # what a plugged-in EV has yet to draw
+    depart: datetime | None = None  # and when it leaves
     in_service: bool
     voltage_pu: tuple[float, ...]  # per terminal, in the last step
     p_kw: float  # over all terminals, in the last step
@@ -62,19 +64,16 @@ class Custom:
         self._time, self._sun_is_known = scenario.time, sun_is_known
         self._own = _construct(scenario)
         self._index = {device.name: index for index, device in enumerate(fleet.devices)}
-        self._terminals = [np.flatnonzero(fleet.owner == i) for i in range(len(fleet.devices))]
-        self._monitors = [_monitors_at(feeder, terminal.nodes) for terminal in fleet.terminals]
+        self._terminals = np.split(np.arange(len(fleet.owner)), np.cumsum(fleet.counts)[:-1])
+        self._monitors = _monitors_at(feeder, fleet)
 
-    def __call__(
-        self, evaluator: Evaluator, horizon: Horizon, measurement: Measurement
-    ) -> tuple[Floats, Floats]:
-        state = self._state(evaluator, horizon, measurement)
+    def __call__(self, horizon: Horizon, measurement: Measurement) -> tuple[Floats, Floats]:
+        state = self._state(horizon, measurement)
         try:
             answer = self._own.decide(state)
         except (Exception, SystemExit) as error:
             raise SolverFailure(f"your controller raised {_describe(error)}") from error
-        fleet, solar = horizon.problem.fleet, horizon.conditions.solar[:1]
-        p_kw = uncontrolled_kw(fleet, solar, horizon.in_service, self._sun_is_known)[0]
+        p_kw = uncontrolled_kw(horizon, self._sun_is_known)[0].copy()
         q_kvar = np.zeros_like(p_kw)
         if not isinstance(answer, Mapping):
             raise SolverFailure(f"decide must return {{name: (p_kw, q_kvar)}}, not {answer!r:.60}")
@@ -102,29 +101,27 @@ class Custom:
         if hasattr(self._own, "restore"):
             self._own.restore(state)
 
-    def _state(self, evaluator: Evaluator, horizon: Horizon, measured: Measurement) -> State:
+    def _state(self, horizon: Horizon, measured: Measurement) -> State:
         problem, given, fleet = horizon.problem, horizon.conditions, horizon.problem.fleet
-        idle_kw = fleet.idle_kw(given.solar[:1], horizon.in_service)[0]
+        idle_kw = horizon.envelope.idle_kw[0]
         p_kw = idle_kw if measured.p_kw is None else measured.p_kw
         q_kvar = 0 * idle_kw if measured.q_kvar is None else measured.q_kvar
         volts, head = measured.voltage_pu, measured.head_p_kw
         if volts is None or head is None:  # before the first reading, the model stands in
-            voltages = first_flow(evaluator, given.load, p_kw, q_kvar)
-            volts = monitor_pu(problem, voltages) if volts is None else volts
-            head = head_kw(problem, voltages) if head is None else head
+            voltages = first_flow(horizon, p_kw, q_kvar)
+            volts = problem.network.monitor_pu(voltages) if volts is None else volts
+            head = float(problem.network.head_kva(voltages).real) if head is None else head
 
-        devices = {}
+        devices, soc = {}, dict(zip(fleet.stores.tolist(), horizon.soc.tolist(), strict=True))
         for index, (device, own) in enumerate(zip(fleet.devices, self._terminals, strict=True)):
-            stores = isinstance(device, Battery)
             devices[device.name] = DeviceState(
                 name=device.name,
-                kind="battery" if stores else "pv",
+                kind=device.kind,
                 terminals=tuple(terminal.name for terminal in device.terminals),
                 kva=device.kva,
                 kw=device.kw,
-                kwh=device.kwh if isinstance(device, Battery) else None,
-                soc=float(horizon.soc[index]) if stores else None,
-                sun_kw=None if stores else float(idle_kw[own].sum()),
+                **device.state(soc.get(index, np.nan), horizon.start_hours, self._time),
+                sun_kw=float(idle_kw[own].sum()) if device.follows_sun else None,
                 in_service=bool(horizon.in_service[index]),
                 voltage_pu=tuple(_mean(volts[self._monitors[each]]) for each in own),
                 p_kw=float(p_kw[own].sum()),
@@ -138,7 +135,7 @@ class Custom:
             devices=devices,
             voltage_pu=dict(zip(problem.feeder.monitors.names, volts.tolist(), strict=True)),
             head_p_kw=head,
-            hours=problem.hours.copy(),
+            hours=horizon.hours.copy(),
             forecast=forecast | {name: values.copy() for name, values in given.series.items()},
         )
 
@@ -147,11 +144,17 @@ def _mean(values: Floats) -> float:
     return float(values.mean()) if values.size else np.nan
 
 
-def _monitors_at(feeder: Feeder, nodes: tuple[int, int]) -> np.ndarray:
-    """The monitor across a terminal, or else those at its nodes."""
-    touching = np.isin(feeder.monitors.nodes, [node for node in nodes if node != GROUND])
-    across = np.isin(feeder.monitors.nodes, nodes).all(axis=1)
-    return np.flatnonzero(across if across.any() else touching.any(axis=1))
+def _monitors_at(feeder: Feeder, fleet: Fleet) -> list[list[int]]:
+    """Per terminal, the monitor across it, or else those at its nodes."""
+    pairs, at_node = feeder.monitors.nodes.tolist(), defaultdict(list)
+    for monitor, pair in enumerate(pairs):
+        for node in set(pair) - {GROUND}:
+            at_node[node].append(monitor)
+    found = []
+    for terminal in fleet.terminals:
+        touching = sorted({monitor for node in terminal.nodes for monitor in at_node[node]})
+        found.append([m for m in touching if set(pairs[m]) <= set(terminal.nodes)] or touching)
+    return found
 
 
 def _per_terminal(value: Any, count: int) -> Floats:

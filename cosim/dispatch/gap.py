@@ -1,23 +1,22 @@
 """A plan's lower bound and gap. Whatever goes wrong in the bound, the plan stands."""
 
 import math
-import time
 
-from cosim.dispatch.problem import Horizon, Plan, Problem
+from cosim.dispatch.model.problem import Horizon, Plan
 from cosim.dispatch.status import reason
 
 _ROUNDING = 1e-6
 
 
 class Certifier:
-    def __init__(self, problem: Problem, guided: bool) -> None:
+    def __init__(self, first: Horizon, guided: bool) -> None:
         """`guided` takes the multipliers from `reduced`, for plans that are not locally optimal."""
         self._failure = ""
         try:
             from cosim.dispatch.bound.certificate import LowerBound
             from cosim.dispatch.reduced.method import Reduced
 
-            self._bound = LowerBound(problem, guide=Reduced(problem) if guided else None)
+            self._bound = LowerBound(first, guide=Reduced(first) if guided else None)
         except Exception as error:
             self._failure = f"the lower bound failed: {reason(error)}"
 
@@ -25,7 +24,7 @@ class Certifier:
         """The bound if there is one, and a note where something went wrong."""
         if self._failure:
             return None, self._failure
-        if horizon.deadline is not None and time.monotonic() > horizon.deadline:
+        if horizon.is_late:
             return None, "no time was left for the lower bound"
         try:
             bound = self._bound.compute(horizon, plan)
@@ -34,7 +33,7 @@ class Certifier:
         if bound is None or not math.isfinite(bound):
             return None, ""
         # A plan may stand a hair outside its limits, and so below the bound by what that gains it.
-        prices = 0.0 if plan.limit_prices is None else abs(plan.limit_prices)
+        prices = 0.0 if plan.prices.limits is None else abs(plan.prices.limits)
         gained = float((prices * plan.violation).sum())
         if bound - plan.objective > 2 * gained + _ROUNDING * (abs(plan.objective) + 1):
             return None, f"the lower bound ({bound:g}) is above the plan's objective: dropped"

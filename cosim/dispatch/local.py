@@ -9,9 +9,8 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.dispatch.correction import Correction
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.planners import first_flow, head_kw, possible, uncontrolled_kw
-from cosim.dispatch.problem import Horizon, SolverFailure
+from cosim.dispatch.model.problem import Horizon, SolverFailure
+from cosim.dispatch.planners import first_flow, uncontrolled_kw
 from cosim.network.feeder import BASE_KVA, GROUND, Feeder
 from cosim.network.loads import port_power
 from cosim.signals import Measurement
@@ -37,29 +36,31 @@ class Local:
     def __init__(self, peak_kw: float, correction: Correction, sun_is_known: bool) -> None:
         self._peak_kw, self._correction, self._sun_is_known = peak_kw, correction, sun_is_known
 
-    def __call__(
-        self, evaluator: Evaluator, horizon: Horizon, measurement: Measurement
-    ) -> tuple[Floats, Floats]:
-        fleet, given = horizon.problem.fleet, horizon.conditions
-        rating = (np.array([d.kva for d in fleet.devices]) / fleet.membership.sum(0))[fleet.owner]
-        free_kw = uncontrolled_kw(fleet, given.solar[:1], horizon.in_service, self._sun_is_known)[0]
-        is_battery = fleet.owner < len(fleet.batteries)
+    def __call__(self, horizon: Horizon, measurement: Measurement) -> tuple[Floats, Floats]:
+        horizon = horizon.rows(slice(1))
+        fleet, rating = horizon.problem.fleet, horizon.problem.fleet.terminal_kva
+        free_kw = uncontrolled_kw(horizon, self._sun_is_known)[0]
+        is_battery = np.isin(fleet.owner, fleet.of_kind("battery"))
         can_give, can_take = (
-            possible(horizon, sign * rating, 0 * rating)[0] * is_battery for sign in (1, -1)
+            horizon.envelope.clip_step(sign * rating, 0 * rating)[0] * is_battery
+            for sign in (1, -1)
         )
 
-        power = np.array(possible(horizon, free_kw, 0 * rating))
+        power = np.array(horizon.envelope.clip_step(free_kw, 0 * rating))
         damping, last_gap = 1.0, np.zeros_like(power)
         for _ in range(_MOST_ROUNDS):
-            voltages = first_flow(evaluator, given.load, *power)
+            voltages = first_flow(horizon, *power)
             q_kvar = rating * np.interp(self._terminal_pu(horizon, voltages), CURVE_PU, CURVE_SHARE)
-            unshaved = head_kw(horizon.problem, voltages) + power[0] @ is_battery
+            unshaved = (
+                float(horizon.problem.network.head_kva(voltages).real) + power[0] @ is_battery
+            )
             shaving = self._shaving(unshaved + self._correction.head_bias_kw, can_give, can_take)
+            q_kvar *= (fleet.q_per_p > 0) | fleet.having("gives")[fleet.owner]
             room = np.sqrt(rating**2 - q_kvar**2)  # the standard puts reactive power first
             p_kw = np.clip(free_kw + shaving, -room, room)
-            gap = (np.array(possible(horizon, p_kw, q_kvar)) - power) / rating
+            gap = (np.array(horizon.envelope.clip_step(p_kw, q_kvar)) - power) / rating
             if np.abs(gap).max() < _TOLERANCE:
-                return p_kw, possible(horizon, p_kw, q_kvar)[1]
+                return p_kw, horizon.envelope.clip_step(p_kw, q_kvar)[1]
             damping *= 0.5 if np.vdot(gap, last_gap) < 0 else 1.1
             damping, last_gap = min(damping, 1), gap
             power = power + damping * gap * rating
@@ -75,8 +76,8 @@ class Local:
     def _terminal_pu(self, horizon: Horizon, voltages: Complexes) -> Floats:
         """Each terminal's own voltage, over its nominal value."""
         fleet = horizon.problem.fleet
-        size = self._correction.corrected(np.abs(voltages[0]))
-        nodes = np.append(size * np.exp(1j * np.angle(voltages[0])), 0)
+        size = self._correction.corrected(np.abs(voltages))
+        nodes = np.append(size * np.exp(1j * np.angle(voltages)), 0)
         first, second = nodes[fleet.ports.T]
         across = np.abs(first - second)
         ratio = across / np.maximum(np.abs(first), 1e-9)

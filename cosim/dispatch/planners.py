@@ -6,13 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from cosim.arrays import Bools, Complexes, Floats
-from cosim.devices import Fleet
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.problem import Horizon, Method, Plan, Problem, SolverFailure
-from cosim.network import quantities
-from cosim.network.feeder import BASE_KVA
-from cosim.signals import Conditions, Measurement
+from cosim.arrays import Complexes, Floats
+from cosim.devices import Envelope
+from cosim.dispatch.model.problem import Horizon, Method, Plan, SolverFailure
+from cosim.signals import Measurement
+
+_BRIGHTEST = 1e9  # a share of sun at which every PV gives its rating
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,60 +28,36 @@ class Planner(Protocol):
 
 
 # The commands for a horizon's first row.
-Rule = Callable[[Evaluator, Horizon, Measurement], tuple[Floats, Floats]]
+Rule = Callable[[Horizon, Measurement], tuple[Floats, Floats]]
 
 
-def uncontrolled_kw(fleet: Fleet, solar: Floats, in_service: Bools, sun_is_known: bool) -> Floats:
-    """Commands that rest the batteries and let each PV give all that it can.
+def uncontrolled_kw(horizon: Horizon, sun_is_known: bool) -> Floats:
+    """(steps, terminals) commands that leave each device to do what it would do by itself.
 
     A PV never gives more than its command, so under a doubtful forecast it gets its rating.
     """
-    return fleet.idle_kw(solar if sun_is_known else np.full_like(solar, 1e9), in_service)
+    outlook = horizon.envelope.outlook
+    if sun_is_known and outlook.foresight:
+        return horizon.envelope.idle_kw
+    solar = outlook.solar if sun_is_known else np.full_like(outlook.solar, _BRIGHTEST)
+    return Envelope(horizon.problem.fleet, replace(outlook, solar=solar, foresight=True)).idle_kw
 
 
-def head_kw(problem: Problem, voltages: Complexes) -> float:
-    """The power into the feeder in the first of these rows."""
-    return BASE_KVA * float(quantities.head_power(problem.feeder, voltages)[0].real)
-
-
-def monitor_pu(problem: Problem, voltages: Complexes) -> Floats:
-    """The monitored voltages in the first of these rows."""
-    return np.abs(problem.feeder.monitor_matrix @ voltages[0])
-
-
-def possible(horizon: Horizon, p_kw: Floats, q_kvar: Floats) -> tuple[Floats, Floats]:
-    """What the plant should make of these commands in the horizon's first row."""
-    return horizon.problem.fleet.clip(
-        p_kw,
-        q_kvar,
-        soc=horizon.soc,
-        solar=horizon.conditions.solar[0],
-        in_service=horizon.in_service,
-        hours=float(horizon.problem.hours[0]),
-    )
-
-
-def first_flow(evaluator: Evaluator, load: Floats, p_kw: Floats, q_kvar: Floats) -> Complexes:
-    """(1, nodes) voltages under the first row of loads and one row of set-points."""
-    return evaluator.flow.solve(load[:1], evaluator.injection(p_kw[None], q_kvar[None]))
-
-
-def some_rows(horizon: Horizon, rows: slice) -> Horizon:
-    problem, given = horizon.problem, horizon.conditions
-    series = {name: values[rows] for name, values in given.series.items()}
-    return replace(
-        horizon,
-        problem=replace(problem, hours=problem.hours[rows]),
-        start_hours=horizon.start_hours + float(problem.hours[: rows.start or 0].sum()),
-        conditions=Conditions(given.load[rows], given.solar[rows], series),
-    )
+def first_flow(horizon: Horizon, p_kw: Floats, q_kvar: Floats) -> Complexes:
+    """The voltages under the horizon's first row of loads and one row of set-points."""
+    return horizon.problem.network.voltages(horizon.conditions.load[:1], p_kw[None], q_kvar[None])[
+        0
+    ]
 
 
 @dataclass(frozen=True)
 class Optimiser:
     method: Method
+    structure: tuple[object, ...]  # of the terms that the method was built for
 
     def answer(self, horizon: Horizon, measurement: Measurement, every_row: bool) -> Answer:
+        if structure_of(horizon) != self.structure:
+            raise SolverFailure("the objective has other terms than the method was built for")
         plan = self.method.plan(horizon)
         sums = (plan.p_kw.sum(), plan.q_kvar.sum(), plan.voltages.sum(), plan.objective)
         if not np.isfinite(sums).all():
@@ -90,59 +65,59 @@ class Optimiser:
         return Answer(plan, plan.p_kw, plan.q_kvar)
 
 
+def structure_of(horizon: Horizon) -> tuple[object, ...]:
+    return tuple(term.structure for term in horizon.terms)
+
+
 @dataclass(frozen=True)
 class NoControl:
-    evaluator: Evaluator
     sun_is_known: bool
 
     def answer(self, horizon: Horizon, measurement: Measurement, every_row: bool) -> Answer:
-        fleet, solar = horizon.problem.fleet, horizon.conditions.solar
-        p_kw = fleet.idle_kw(solar, horizon.in_service)
-        commands = uncontrolled_kw(fleet, solar, horizon.in_service, self.sun_is_known)
+        p_kw = horizon.envelope.idle_kw
         q_kvar = np.zeros_like(p_kw)
-        return Answer(self.evaluator.plan(horizon, p_kw, q_kvar), commands, q_kvar)
+        commands = uncontrolled_kw(horizon, self.sun_is_known)
+        return Answer(horizon.evaluate(p_kw, q_kvar), commands, q_kvar)
 
 
 @dataclass(frozen=True)
 class RuleFollower:
     """A rule answers one step. For a whole horizon, the controller's model plays the plant."""
 
-    evaluator: Evaluator
     rule: Rule
-    step_hours: float
 
     def answer(self, horizon: Horizon, measurement: Measurement, every_row: bool) -> Answer:
-        problem = horizon.problem
-        count = len(problem.hours) if every_row else 1
+        count = len(horizon.hours) if every_row else 1
         commanded, expected = [], []
         rest = horizon
         for row in range(count):
-            commanded.append(self.rule(self.evaluator, rest, measurement))
-            expected.append(possible(rest, *commanded[-1]))
+            step = rest.rows(slice(1))
+            commanded.append(self.rule(rest, measurement))
+            expected.append(step.envelope.clip_step(*commanded[-1]))
             if row + 1 < count:
-                measurement = self._after(rest, measurement, *expected[-1])
-                rest = replace(some_rows(rest, slice(1, None)), soc=measurement.soc)
+                steps = round(step.hours[0] / horizon.hours[0])
+                measurement = _after(step, steps, measurement, *expected[-1])
+                rest = replace(rest.rows(slice(1, None)), soc=measurement.soc)
         p_kw, q_kvar = np.array(expected).swapaxes(0, 1)
         if every_row:
-            plan = self.evaluator.plan(horizon, p_kw, q_kvar)
+            plan = horizon.evaluate(p_kw, q_kvar)
         else:
-            voltages = first_flow(self.evaluator, horizon.conditions.load, p_kw[0], q_kvar[0])
-            size = problem.limits.magnitudes(voltages)
-            outside = np.abs(size - size.clip(horizon.lower, horizon.upper))
+            voltages = first_flow(horizon, p_kw[0], q_kvar[0])[None]
+            outside = np.maximum(horizon.excess(horizon.problem.network.sizes(voltages)), 0)
             plan = Plan(p_kw, q_kvar, voltages, objective=np.nan, violation=outside)
         return Answer(plan, *np.array(commanded).swapaxes(0, 1))
 
-    def _after(
-        self, horizon: Horizon, before: Measurement, p_kw: Floats, q_kvar: Floats
-    ) -> Measurement:
-        problem = horizon.problem
-        voltages = first_flow(self.evaluator, horizon.conditions.load, p_kw, q_kvar)
-        return replace(
-            before,
-            step=before.step + round(problem.hours[0] / self.step_hours),
-            soc=problem.fleet.soc_path(horizon.soc, p_kw[None], problem.hours[:1])[0],
-            voltage_pu=monitor_pu(problem, voltages),
-            p_kw=p_kw,
-            q_kvar=q_kvar,
-            head_p_kw=head_kw(problem, voltages),
-        )
+
+def _after(
+    step: Horizon, steps: int, before: Measurement, p_kw: Floats, q_kvar: Floats
+) -> Measurement:
+    network, voltages = step.problem.network, first_flow(step, p_kw, q_kvar)
+    return replace(
+        before,
+        step=before.step + steps,
+        soc=step.envelope.after(p_kw)[0],
+        voltage_pu=network.monitor_pu(voltages),
+        p_kw=p_kw,
+        q_kvar=q_kvar,
+        head_p_kw=float(network.head_kva(voltages).real),
+    )

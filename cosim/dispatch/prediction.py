@@ -5,8 +5,8 @@ from contextlib import suppress
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.problem import Plan
+from cosim.dispatch.model.network import Network
+from cosim.dispatch.model.problem import Plan
 from cosim.errors import RunError
 from cosim.network.jumps import has_jumps
 from cosim.network.powerflow import PowerFlow
@@ -19,22 +19,22 @@ class Predictor:
     step's admittances folded in as OpenDSS does. It reads nothing from the plant.
     """
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, feeder = evaluator, evaluator.problem.feeder
+    def __init__(self, network: Network) -> None:
+        self._network, feeder = network, network.feeder
         self._last: Complexes | None = None
         if has_jumps(feeder.load_ports):
-            nothing = np.zeros((1, len(evaluator.sites)), complex)
+            nothing = np.zeros((1, len(network.sites)), complex)
             with suppress(RunError):
-                self._last = evaluator.flow.solve(np.ones((1, len(feeder.loads))), nothing)
+                self._last = network.flow.solve(np.ones((1, len(feeder.loads))), nothing)
 
     def voltages(self, plan: Plan, load: Floats, row: int) -> Complexes:
         """Of this row of the plan, which is the next that the plant will play."""
         if self._last is None:
             return plan.voltages[row]
-        evaluator = self._evaluator
-        injection = evaluator.injection(plan.p_kw[[row]], plan.q_kvar[[row]])
+        network = self._network
+        injection = network.injection(plan.p_kw[[row]], plan.q_kvar[[row]])
         try:
-            flow = PowerFlow(evaluator.problem.feeder, evaluator.sites, (load[row], injection[0]))
+            flow = PowerFlow(network.feeder, network.sites, (load[row], injection[0]))
             self._last = flow.solve(load[[row]], injection, self._last)
         except RunError:
             self._last = plan.voltages[[row]]

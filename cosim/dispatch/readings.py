@@ -16,11 +16,11 @@ def usable(
 ) -> tuple[Measurement, str]:
     """The measurement without its odd readings, and a note if the plan depends on any of them."""
     notes = []
-    soc = _array(measurement.soc, len(fleet.batteries))
-    soc = np.full(len(fleet.batteries), np.nan) if soc is None else soc
+    soc = _array(measurement.soc, len(fleet.stores))
+    soc = np.full(len(fleet.stores), np.nan) if soc is None else soc
     odd = ~(np.abs(soc - 0.5) < 1)  # noise may carry a reading somewhat past 0 or 1
     if odd.any():
-        names = ", ".join(fleet.batteries[index].name for index in np.flatnonzero(odd)[:5])
+        names = ", ".join(fleet.devices[index].name for index in fleet.stores[odd][:5])
         notes.append(f"no usable state of charge for {names}: the controller's estimate stands in")
     in_service = _array(measurement.in_service, len(fleet.devices))
     if in_service is None:

@@ -73,6 +73,9 @@ class _Result(_Message):
     head_p_kw: float | None = None
     head_q_kvar: float | None = None
     curtailed_kw: float | None = None
+    available_kw: list[float] | None = None
+    shortfall_kwh: list[float] | None = None
+    unbalance: Readings = None
     loading_pu: float | None = None
     most_loaded: str = ""
     settings: dict[str, float] = {}
@@ -95,7 +98,13 @@ class Messages:
         self._lengths = {
             "p_kw": terminals,
             "q_kvar": terminals,
-            "soc": (len(fleet.batteries), "battery"),
+            "soc": (
+                len(fleet.stores),
+                "battery" if len(fleet.stores) == len(fleet.batteries) else "store",
+            ),
+            "shortfall_kwh": (len(fleet.stores), "store"),
+            "available_kw": (len(fleet.devices), "device"),
+            "unbalance": (case.limits.positive_sequence.shape[0], "three-phase bus"),
             "in_service": (len(fleet.devices), "device"),
             "load": (len(feeder.loads), "load"),
             "predicted_pu": nodes,
@@ -109,20 +118,13 @@ class Messages:
     def layout(self) -> dict[str, Any]:
         """What every array's entries stand for, and the steps of the run."""
         scenario, fleet, feeder = self._case.scenario, self._case.fleet, self._case.feeder
-        devices = [
-            {"name": device.name, "kind": "pv", "kva": device.kva, "kw": device.kw}
-            for device in fleet.devices
-        ]
-        for entry, battery in zip(devices, fleet.batteries, strict=False):
-            entry.update(kind="battery", kwh=battery.kwh, soc=battery.soc)
-            entry.update(soc_min=battery.soc_min, soc_max=battery.soc_max)
         return {
             "format": FORMAT,
             "start": self._time(0).isoformat(),
             "step_seconds": scenario.time.step.total_seconds(),
             "first_step": 0,
             "steps": scenario.steps,
-            "devices": devices,
+            "devices": [device.layout() for device in fleet.devices],
             "terminals": [
                 {
                     "device": device.name,
@@ -154,9 +156,9 @@ class Messages:
         """The plain-number keys of each device, summed over its terminals."""
         fleet = self._case.fleet
         side: protocol.Side = "plant" if isinstance(power, Outcome) else "controller"
-        totals = {name: getattr(power, name) @ fleet.membership for name in protocol.DEVICE_SCALARS}
+        totals = {name: fleet.per_device(getattr(power, name)) for name in protocol.DEVICE_SCALARS}
         if isinstance(power, Outcome):
-            totals["soc"] = power.soc  # batteries come first
+            totals["soc"] = power.soc[: len(fleet.batteries)]  # they come first
         return {
             self.keys.device(side, device.name, quantity): value
             for quantity, values in totals.items()

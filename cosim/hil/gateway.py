@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 
-from cosim.arrays import Bools, Floats
-from cosim.devices import PV, Battery
+from cosim.arrays import Floats
+from cosim.devices import Battery, Envelope
 from cosim.errors import InputError, did_you_mean
 from cosim.hil.served import ServedDevice
 from cosim.signals import Measurement, Outcome, Setpoints
@@ -122,20 +122,15 @@ class Gateway:
         """One step: lay outside commands over `setpoints`, run the hardware, then the plant."""
         case, state = self._case, self._plant.measure()
         hours = case.scenario.step_hours
-        solar = case.profiles.window(state.step, 1).solar[0]
-        self.commanded = commanded = self._lay_over(setpoints, solar, state.in_service)
+        envelope = case.envelope(state.step, 1, state.soc, state.in_service)
+        self.commanded = commanded = self._lay_over(setpoints, envelope)
 
         # Hardware is asked only for what the simulated device could do.
-        p_kw, q_kvar = case.fleet.clip(
-            commanded.p_kw,
-            commanded.q_kvar,
-            soc=state.soc,
-            solar=solar,
-            in_service=state.in_service,
-            hours=hours,
-        )
+        p_kw, q_kvar = envelope.clip_step(commanded.p_kw, commanded.q_kvar)
         measured: dict[int, tuple[float, float]] = {}
-        for index, (p, q) in self._bench.exchange(self._totals(p_kw), self._totals(q_kvar)).items():
+        for index, (p, q) in self._bench.exchange(
+            case.fleet.per_device(p_kw), case.fleet.per_device(q_kvar)
+        ).items():
             terminals = range(*self._starts[index : index + 2])
             if state.in_service[index]:
                 measured |= dict.fromkeys(terminals, (p / len(terminals), q / len(terminals)))
@@ -164,18 +159,14 @@ class Gateway:
         """What the user should know of the outside inverters, up to now."""
         return self._bench.warnings
 
-    def _lay_over(self, setpoints: Setpoints, solar: Floats, in_service: Bools) -> Setpoints:
-        fleet = self._case.fleet
+    def _lay_over(self, setpoints: Setpoints, envelope: Envelope) -> Setpoints:
         p_kw, q_kvar = (
             np.where(np.isfinite(x), x, 0.0) for x in (setpoints.p_kw, setpoints.q_kvar)
         )
-        limits = fleet.envelope(solar[None], in_service)
-        most_kw = self._totals(limits.p_max_kw[0])
-        most_kw[[isinstance(device, PV) for device in fleet.devices]] = limits.sun_kw[0]
         self._overridden = []
         for index, served in self._served.items():
             terminals, count = self._terminals(index), len(served.device.terminals)
-            possible_kw = (limits.p_min_kw[0, terminals].sum(), most_kw[index])
+            possible_kw = (envelope.power.min_kw[0, index], envelope.power.available_kw[0, index])
             command = served.command(p_kw[terminals].sum(), possible_kw)
             for power, asked in ((p_kw, command.p_kw), (q_kvar, command.q_kvar)):
                 if asked is not None:
@@ -183,9 +174,6 @@ class Gateway:
             if command.p_kw is not None or command.q_kvar is not None:
                 self._overridden.append(served.device.name)
         return replace(setpoints, p_kw=p_kw, q_kvar=q_kvar)
-
-    def _totals(self, per_terminal: Floats) -> Floats:
-        return np.add.reduceat(per_terminal, self._starts[:-1])
 
     def _terminals(self, index: int) -> slice:
         return slice(*self._starts[index : index + 2])

@@ -117,15 +117,19 @@ class PowerFlow:
         """d/dp + j d/dq of an adjoint's function, for power injected at each row of `incidence`."""
         return (self._across(adjoint) / self._divisor(voltages)).conj()
 
-    def response(
-        self, load: Floats, injection: Complexes, voltages: Complexes, tolerance: float = 1e-9
-    ) -> Complexes:
-        """(2 * ports, nodes) voltage change per p and per q at each port, at one step's flow."""
-        point = (load[None], injection[None], voltages[None])
-        into = self.incidence[self._loads :].toarray()
-        per_p = into / self._divisor(voltages[None])[0, self._loads :, None].conj()
-        currents = np.stack([per_p, -1j * per_p], axis=1).reshape(-1, len(voltages))
-        return self._respond(*self._linearised(*point), currents, tolerance, adjoint=False)
+    def jacobian(self, load: Floats, injection: Complexes, voltages: Complexes) -> sparse.csr_array:
+        """The currents that a change of the voltages takes, at one step's flow.
+
+        Both vectors hold all the nodes' real parts, and then their imaginary parts.
+        """
+        point = self._linearised(load[None], injection[None], voltages[None])
+        direct, mirrored = (simd.unpack(each, 1).view(complex)[0] for each in point)
+        return self._real_matrix(self._matrix, direct, mirrored)
+
+    def site_currents(self, voltages: Complexes) -> sparse.csr_array:
+        """(nodes, ports) the currents of a unit of real power injected at each port."""
+        per_power = 1 / self._divisor(voltages[None])[0, self._loads :].conj()
+        return sparse.csr_array(self.incidence[self._loads :].T @ sparse.diags_array(per_power))
 
     @cached_property
     def _adjoint_factors(self) -> iteration.Factors:
@@ -178,22 +182,26 @@ class PowerFlow:
             return simd.unpack(packed, len(currents)).view(complex)
         a, b = (simd.unpack(each, len(currents)).view(complex) for each in (direct, mirrored))
         matrix = self._matrix.conj().T if adjoint else self._matrix
-        if not adjoint:  # one operating point serves every row
-            return self._solve_directly(matrix, a[0], b[0], currents)
         rows = range(len(currents))
         return np.vstack([self._solve_directly(matrix, a[t], b[t], currents[[t]]) for t in rows])
 
     def _solve_directly(
         self, matrix: sparse.sparray, direct: Complexes, mirrored: Complexes, currents: Complexes
     ) -> Complexes:
-        a = matrix - self.incidence.T @ sparse.diags_array(direct) @ self.incidence
-        b = -self.incidence.T @ sparse.diags_array(mirrored) @ self.incidence
-        real = sparse.block_array([[(a + b).real, (b - a).imag], [(a + b).imag, (a - b).real]])
+        real, size = self._real_matrix(matrix, direct, mirrored), matrix.shape[0]
         try:
             parts = splu(sparse.csc_array(real)).solve(np.hstack([currents.real, currents.imag]).T)
         except RuntimeError as error:
             raise NotConverged("the power flow's Jacobian is singular") from error
-        return (parts[: a.shape[0]] + 1j * parts[a.shape[0] :]).T
+        return (parts[:size] + 1j * parts[size:]).T
+
+    def _real_matrix(
+        self, matrix: sparse.sparray, direct: Complexes, mirrored: Complexes
+    ) -> sparse.csr_array:
+        a = matrix - self.incidence.T @ sparse.diags_array(direct) @ self.incidence
+        b = -self.incidence.T @ sparse.diags_array(mirrored) @ self.incidence
+        blocks = [[(a + b).real, (b - a).imag], [(a + b).imag, (a - b).real]]
+        return sparse.csr_array(sparse.block_array(blocks))
 
     def _newton(self, load: Floats, injection: Complexes, voltages: Complexes) -> Complexes:
         for _ in range(_MOST_NEWTON_STEPS):

@@ -1,6 +1,7 @@
 """Losses and head power, per unit, from node voltages of shape (nodes,) or (steps, nodes)."""
 
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from cosim.arrays import Complexes, Floats
-from cosim.network.feeder import GROUND, Branch, Feeder
+from cosim.network.feeder import GROUND, Branch, Feeder, Source
 
 _ROUNDING = 1e-13  # a conductance this small beside an element's admittance is rounding error
 
@@ -19,16 +20,33 @@ def loss_factor(feeder: Feeder, mutual: bool = True) -> sparse.csr_array:
 
     Without `mutual`, a line loses only sum(R_kk |i_k|^2): the objective of Nazir et al.
     """
-    alike: dict[tuple[int, bool], list[Branch]] = defaultdict(list)
-    for branch in feeder.branches:
-        if branch.in_losses:
-            by_phase = not mutual and branch.kind == "line" and len(branch.nodes) == 2
-            alike[branch.nodes.size, by_phase].append(branch)
+    counted = [branch for branch in feeder.branches if branch.in_losses]
+    by_phase = [not mutual and b.kind == "line" and len(b.nodes) == 2 for b in counted]
+    parts = [
+        _factor(feeder, [b for b, own in zip(counted, by_phase, strict=True) if own == kind], rows)
+        for kind, rows in ((False, _conductance_rows), (True, _own_resistance_rows))
+    ]
+    return sparse.csr_array(sparse.vstack(parts))
+
+
+@lru_cache(maxsize=2)
+def impedance_factor(feeder: Feeder) -> sparse.csr_array:
+    """F with |F dv|^2 the real plus reactive power that dv alone loses, in the sources too."""
+    elements: list[Branch | Source] = [branch for branch in feeder.branches if branch.in_losses]
+    elements += feeder.sources
+    return _factor(feeder, elements, lambda y: _conductance_rows((1 + 1j) * y))
+
+
+def _factor(
+    feeder: Feeder, elements: Sequence[Branch | Source], rows_of: Callable[[Complexes], Complexes]
+) -> sparse.csr_array:
+    alike: dict[int, list[Branch | Source]] = defaultdict(list)
+    for element in elements:
+        alike[element.nodes.size].append(element)
     parts = [sparse.csr_array((0, len(feeder.nodes)), dtype=complex)]
-    for (size, by_phase), branches in alike.items():
-        y = np.array([branch.y for branch in branches], complex)
-        rows = _own_resistance_rows(y) if by_phase else _conductance_rows(y)
-        nodes = np.array([branch.nodes.ravel() for branch in branches])
+    for size, group in alike.items():
+        rows = rows_of(np.array([element.y for element in group], complex))
+        nodes = np.array([element.nodes.ravel() for element in group])
         nodes = np.broadcast_to(nodes[:, None], rows.shape).reshape(-1, size)
         rows = rows.reshape(-1, size)
         used = rows.any(axis=1)

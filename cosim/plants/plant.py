@@ -58,7 +58,7 @@ class Plant:
         self.engine = engine
         self.step = 0
         self.flow: Flow | None = None  # of the last step
-        self._soc = case.fleet.battery_values("soc")
+        self._soc = case.fleet.initial_soc
         self._in_service = np.ones(len(case.fleet.devices), bool)
         self._load_scale = np.ones(len(case.feeder.loads))
         loads = case.feeder.loads
@@ -94,9 +94,9 @@ class Plant:
         )
 
     def idle(self, span: int = 1) -> Setpoints:
-        """No control: batteries rest, and PVs give all they have at unity power factor."""
+        """No control: batteries rest, PVs give all they have, and EVs charge at once."""
         working = self._working(self.engine.settings())
-        p_kw = self.case.fleet.idle_kw(self._conditions(span)[1][None], working)[0]
+        p_kw = self.case.envelope(self.step, span, self._soc, working).idle_kw[0]
         return Setpoints(self.step, p_kw, np.zeros_like(p_kw))
 
     def apply(
@@ -110,13 +110,12 @@ class Plant:
         `measured` gives the kW and kvar of terminals that are real hardware; they are not clipped.
         """
         fleet, hours = self.case.fleet, span * self.case.scenario.step_hours
-        load, solar = self._conditions(span)
+        load = self._conditions(span)[0]
         before = self.engine.settings()
         working = self._working(before)
         commands = (np.where(np.isfinite(x), x, 0.0) for x in (setpoints.p_kw, setpoints.q_kvar))
-        p_kw, q_kvar = fleet.clip(
-            *commands, soc=self._soc, solar=solar, in_service=working, hours=hours
-        )
+        envelope = self.case.envelope(self.step, span, self._soc, working)
+        p_kw, q_kvar = envelope.clip_step(*commands)
         for terminal, power in (measured or {}).items():
             p_kw[terminal], q_kvar[terminal] = power
 
@@ -127,7 +126,7 @@ class Plant:
         if flow.own_kva is not None:
             kva = np.where(by_itself, flow.own_kva, p_kw + 1j * q_kvar)
             p_kw, q_kvar = kva.real, kva.imag
-        soc = fleet.soc_path(self._soc, p_kw[None], np.array([hours]))[0]
+        soc, shortfall_kwh = envelope.after(p_kw)
         if flow.own_soc is not None:
             soc = np.where(np.isnan(flow.own_soc), soc, flow.own_soc)
         moves = {
@@ -137,7 +136,7 @@ class Plant:
         monitor_pu = np.abs(self.case.feeder.monitor_matrix @ flow.voltages)
         monitor_pu[~self._energised(settings)[self.case.feeder.monitors.nodes[:, 0]]] = np.nan
         loading_pu, most_loaded = self._loading(flow, settings)
-        sun_kw = fleet.envelope(solar[None], working).sun_kw[0]
+        curtailed_kw = envelope.curtailed_kw(p_kw[None])[0]
         outcome = Outcome(
             step=self.step,
             p_kw=p_kw,
@@ -148,7 +147,10 @@ class Plant:
             losses_kw=flow.losses_kw,
             head_p_kw=flow.head_p_kw,
             head_q_kvar=flow.head_q_kvar,
-            curtailed_kw=float(np.maximum(sun_kw - fleet.pv_kw(p_kw), 0).sum()),
+            curtailed_kw=float(curtailed_kw.sum()),
+            available_kw=envelope.power.available_kw[0] * fleet.values("follows_sun"),
+            shortfall_kwh=shortfall_kwh,
+            unbalance=self._unbalance(flow),
             loading_pu=loading_pu,
             most_loaded=most_loaded,
             settings=settings,
@@ -242,19 +244,27 @@ class Plant:
         """Per device: in service, and with voltage at every terminal."""
         fleet = self.case.fleet
         dead = ~self._energised(settings)[fleet.ports] & (fleet.ports != GROUND)
-        return self._in_service & (dead.any(axis=1) @ fleet.membership == 0)
+        return self._in_service & (fleet.per_device(dead.any(axis=1) * 1.0) == 0)
 
     def _energised(self, settings: Mapping[str, float]) -> Bools:
         switches = {key: value for key, value in settings.items() if _is(key, "closed")}
         return self.case.feeder_at(switches).energised
+
+    def _unbalance(self, flow: Flow) -> Floats | None:
+        """At each bus whose unbalance is limited; NaN where it has no voltage."""
+        limits = self.case.limits
+        if not limits.positive_sequence.shape[0]:
+            return None
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return limits.magnitudes(flow.voltages)[limits.unbalance]
 
     def _loading(self, flow: Flow, settings: Mapping[str, float]) -> tuple[float | None, str]:
         """The highest current over its rating, and where it flows."""
         if not self.case.scenario.limits.thermal:
             return None, ""
         limits = self.case.limits_at(settings)
-        first = len(limits.monitors)
-        if not len(currents := limits.magnitudes(flow.voltages)[first:]):
+        first = limits.currents.start
+        if not len(currents := limits.magnitudes(flow.voltages)[limits.currents]):
             return None, ""
         return float(currents.max()), limits.names[first + currents.argmax()]
 

@@ -49,14 +49,8 @@ class Audit:
         case, fleet = self._case, self._case.fleet
         p_command, q_command, p_kw, q_kvar, soc = self._at(row).T
         commanded = self.commanded(row, before.step)
-        p_due, q_due = fleet.clip(
-            commanded.p_kw,
-            commanded.q_kvar,
-            soc=before.soc,
-            solar=case.profiles.blocks(before.step, [span]).solar[0],
-            in_service=before.in_service,
-            hours=span * case.scenario.step_hours,
-        )
+        envelope = case.envelope(before.step, span, before.soc, before.in_service)
+        p_due, q_due = envelope.clip_step(commanded.p_kw, commanded.q_kvar)
         errors = np.hypot(p_kw - p_due, q_kvar - q_due) * self._simulated
         self.max_error_kva = float(np.maximum(self.max_error_kva, errors.max()))
         if (at := _beyond(errors, _TOLERANCE_KVA)) is not None:
@@ -64,9 +58,9 @@ class Audit:
                 f"{self._where(row, at)} realised {p_kw[at]:g} kW and {q_kvar[at]:g} kvar, but its"
                 f" command gives {p_due[at]:g} kW and {q_due[at]:g} kvar"
             )
-        stores = fleet.owner < len(fleet.batteries)
-        soc_due = after.soc[fleet.owner[stores]]
-        if (at := _beyond(abs(soc[stores] - soc_due), _TOLERANCE_SOC)) is not None:
+        soc_due = fleet.per_terminal_soc(after.soc)
+        soc_errors = np.where(np.isnan(soc_due), 0, abs(soc - soc_due))
+        if (at := _beyond(soc_errors, _TOLERANCE_SOC)) is not None:
             self._fail(
                 f"{self._where(row, at)} has soc {soc[at]:g}, but its power gives {soc_due[at]:g}"
             )

@@ -50,7 +50,7 @@ class Rows:
             else _most(abs(predicted - outcome.node_pu)),
             "hours": span * self._case.scenario.step_hours,
             **self.feeder_figures(outcome),
-            "fleet_p_kw": float(fleet.battery_kw(outcome.p_kw).sum()),
+            "fleet_p_kw": float(fleet.per_device(outcome.p_kw)[fleet.of_kind("battery")].sum()),
             "clipped_kva": _most(clipped),
             "tap_operations": outcome.tap_operations,
             "capacitor_operations": outcome.capacitor_operations,
@@ -70,7 +70,7 @@ class Rows:
     def setpoints(self, decision: Decision, outcome: Outcome) -> Floats:
         """The numbers of setpoints.csv, with a row for each of `labels`."""
         fleet, commanded = self._case.fleet, decision.setpoints
-        soc = np.r_[outcome.soc, np.full(len(fleet.pvs), np.nan)][fleet.owner]
+        soc = fleet.per_terminal_soc(outcome.soc)
         return np.column_stack(
             [commanded.p_kw, commanded.q_kvar, outcome.p_kw, outcome.q_kvar, soc]
         )

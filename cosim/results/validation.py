@@ -75,7 +75,11 @@ def _spans(run: Run, case: Case) -> list[int]:
     if not len(steps):
         raise InputError(f"{run.path}: holds no finished step. Run the scenario again.")
     dispatched = run.summary.get("command") == "dispatch"
-    spans = list(scenario.horizon_spans[: len(steps)]) if dispatched else [1] * len(steps)
+    spans = (
+        [round(hours / scenario.step_hours) for hours in steps["hours"]]
+        if dispatched
+        else [1] * len(steps)
+    )
     start = scenario.time.start.replace(tzinfo=None)
     due = [start + int(first) * scenario.time.step for first in np.cumsum([0, *spans[:-1]])]
     if steps["time"].tolist() != due:

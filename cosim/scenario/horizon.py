@@ -1,7 +1,8 @@
 """The horizon: one length of time, or blocks that grow coarser."""
 
 import re
-from datetime import timedelta
+from datetime import datetime, time, timedelta
+from itertools import accumulate, pairwise
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import PlainSerializer, PlainValidator
@@ -64,3 +65,26 @@ def spans_of(horizon: timedelta | tuple[Block, ...], step: timedelta) -> tuple[i
         raise ValueError(f"covers {sum(spans):,} steps, and the limit is {MAX_STEPS:,}. Shorten it")
     # The first row is the set-point that is applied, so it is one step long.
     return (1, spans[0] - 1, *spans[1:]) if spans[0] > 1 else tuple(spans)
+
+
+def spans_on_the_clock(
+    horizon: timedelta | tuple[Block, ...], step: timedelta, start: datetime, steps: int
+) -> tuple[int, ...]:
+    """The rows of `spans_of`, with those of each block ending on multiples of its length.
+
+    An hourly row then never straddles a change of an hourly price. A block's first row is cut
+    short for that, and the horizon's last row makes up for it. A run's first horizon stays as
+    written where it starts on such a multiple for every block.
+    """
+    spans, now = spans_of(horizon, step), start + steps * step
+    since_midnight, rest = divmod(now - datetime.combine(now, time(), now.tzinfo), step)
+    if isinstance(horizon, timedelta) or rest:
+        return spans
+    lengths = [block.length // step for block in horizon for _ in range(block.rows)]
+    if not steps and not any(since_midnight % length for length in lengths):
+        return spans
+    ends = [0, 1] if lengths[0] > 1 else [0]
+    for length, end in zip(lengths[:-1], accumulate(lengths), strict=False):
+        past = 0 if timedelta(days=1) % (length * step) else (since_midnight + end) % length
+        ends.append(max(end - past, ends[-1] + 1))
+    return tuple(b - a for a, b in pairwise([*ends, sum(lengths)]))

@@ -21,7 +21,7 @@ from cosim.scenario.device_schema import (
 from cosim.scenario.feeder_schema import FeederSection, LimitsSection
 from cosim.scenario.fleet_schema import FleetSection
 from cosim.scenario.forecast_schema import ForecastSection
-from cosim.scenario.horizon import spans_of
+from cosim.scenario.horizon import spans_of, spans_on_the_clock
 from cosim.scenario.operation import Event, Federation, Link, Realtime, check_operation
 from cosim.scenario.profile_schema import ProfilesSection
 from cosim.scenario.section import Interval, Section
@@ -142,8 +142,15 @@ class Scenario(Section):
 
     @property
     def horizon_spans(self) -> tuple[int, ...]:
-        """The whole steps in each row of the horizon; the first is always 1."""
-        return spans_of(self.controller.horizon, self.time.step)
+        """The whole steps in each row of the first horizon; the first is always 1."""
+        return self.spans_at(0)
+
+    def spans_at(self, step: int) -> tuple[int, ...]:
+        """The same for the horizon that starts with this step."""
+        horizon, time = self.controller.horizon, self.time
+        if self.controller.method == "balanced":  # its program holds the rows' lengths
+            return spans_of(horizon, time.step)
+        return spans_on_the_clock(horizon, time.step, time.start, step)
 
     def files(self) -> list[Path]:
         """Every input file that the scenario names, the model first."""

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import cosim
 from cosim import simd
-from cosim.dispatch.reduced.general import solve_with_clarabel
+from cosim.dispatch.reduced.clarabel import solve_with_clarabel
 from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.network import iteration
 from cosim.network.opendss.read import read_feeder

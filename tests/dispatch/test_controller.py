@@ -7,7 +7,7 @@ import pytest
 
 from cosim.bundled import bundled
 from cosim.dispatch.bound.certificate import LowerBound
-from cosim.dispatch.problem import SolverFailure
+from cosim.dispatch.model.problem import SolverFailure
 from cosim.dispatch.reduced.method import Reduced
 from cosim.errors import InputError
 from tests.dispatch.closed_loop import Loop, prediction_error
@@ -41,7 +41,9 @@ def test_method_none_rests_the_batteries_and_curtails_nothing(forecast):
         "controller.method=none", f"forecast.method={forecast}", rising, "time.duration=3min"
     )
     for sun, decision, outcome in zip((0.1, 0.5, 0.9), *loop.run(), strict=True):
-        assert loop.case.fleet.pv_kw(outcome.p_kw) == pytest.approx(sun * np.array([900, 240, 150]))
+        assert loop.case.fleet.per_device(outcome.p_kw)[3:] == pytest.approx(
+            sun * np.array([900, 240, 150])
+        )
         assert (outcome.soc == 0.5).all() and not outcome.q_kvar.any()
         assert decision.status != "optimal" and decision.lower_bound is None
 

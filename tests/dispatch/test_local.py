@@ -65,7 +65,7 @@ def test_batteries_shave_above_the_threshold_and_recharge_well_below_it():
         *("profiles.load=[0.95, 0.75, 0.55, 1.3]", "time.duration=4min"),
     )
     decisions, outcomes = loop.run()
-    battery_kw = [loop.case.fleet.battery_kw(outcome.p_kw).sum() for outcome in outcomes]
+    battery_kw = [loop.case.fleet.per_device(outcome.p_kw)[:3].sum() for outcome in outcomes]
     assert outcomes[0].head_p_kw == pytest.approx(3000, abs=0.01) and battery_kw[0] > 0
     assert battery_kw[1] == 0
     assert outcomes[2].head_p_kw == pytest.approx(2250, abs=0.01) and battery_kw[2] < 0

@@ -8,9 +8,10 @@ from tests.dispatch.small import BATTERY, METHODS, PV, check_against_black_box, 
 
 # For losses, `relaxed` keeps the battery power of its relaxation, as the paper does.
 AS_IN_PAPER = {"relaxed": 0.01}
+ZERO_AT_REST = ("degradation", "curtailment")
 
 
-@pytest.mark.parametrize("objective", [name for name in OBJECTIVES if name != "degradation"])
+@pytest.mark.parametrize("objective", [name for name in OBJECTIVES if name not in ZERO_AT_REST])
 def test_each_objective_alone(objective, tmp_path):
     # Too far to reach, so that no objective's optimum is simply zero.
     battery = BATTERY | {"kva": 40, "soc_target": 1.0} if objective == "soc_target" else BATTERY

@@ -84,7 +84,9 @@ def test_inverters_differ(tmp_path, device, lab):
     with LabInverter(**lab) as inverter, gateway_on(tmp_path, inverter.section(device)) as step:
         outcome = step(p_kw=(40, 40), q_kvar=(8, 8))
         assert inverter.asked == (4000, 800)
-    assert step.case.fleet.pv_kw(outcome.p_kw) == pytest.approx(36 if device == "pv1" else 40)
+    assert step.case.fleet.per_device(outcome.p_kw)[step.case.fleet.of_kind("pv")] == pytest.approx(
+        36 if device == "pv1" else 40
+    )
 
 
 def test_an_inverter_without_var_control_is_noted(tmp_path):

@@ -27,7 +27,7 @@ def route(request, monkeypatch):
 
 
 @pytest.mark.parametrize("model", ["ieee13", "ieee34", "ieee37"])
-def test_adjoint_and_response_match_finite_differences(model, route):
+def test_adjoint_and_jacobian_match_finite_differences(model, route):
     feeder, flow, load, injection = operating_point(model)
     if route == "direct":
         load, injection = load[:2], injection[:2]
@@ -35,7 +35,10 @@ def test_adjoint_and_response_match_finite_differences(model, route):
     weight = np.full(len(load), 0.6 - 0.8j)
     pull = quantities.head_gradient(feeder, voltages, weight)
     prices = flow.power_prices(voltages, flow.adjoint(load, injection, voltages, pull))[:, -3:]
-    response = flow.response(load[-1], injection[-1], voltages[-1])
+    jacobian = flow.jacobian(load[-1], injection[-1], voltages[-1]).toarray()
+    currents = flow.site_currents(voltages[-1]) @ np.kron(np.eye(3), [1, -1j])
+    parts = np.linalg.solve(jacobian, np.vstack([currents.real, currents.imag]))
+    response = (parts[: len(currents)] + 1j * parts[len(currents) :]).T
     for index, nudge in enumerate(np.kron(np.eye(3), [[1], [1j]])):
         up, down = (flow.solve(load, injection + sign * 1e-4 * nudge) for sign in (1, -1))
         rise = quantities.head_power(feeder, up) - quantities.head_power(feeder, down)

@@ -1,6 +1,6 @@
 """The devices' part of the Lagrangian: the least that any set-points can cost at given prices.
 
-Prices on stored energy free the steps from each other, and a price on each device's net real
+Prices on stored energy free the steps from each other, and a price on each group's net real
 power frees its terminals. What is left is a linear function over a circle, cut by a real-power
 range and a power factor, whose least value has a closed form. Units are kW and kvar.
 """
@@ -11,9 +11,8 @@ import numpy as np
 
 from cosim import simd
 from cosim.arrays import Complexes, Floats, Ints
-from cosim.devices import Fleet
-from cosim.dispatch.bound.tangents import Tangents
-from cosim.dispatch.problem import Horizon, Plan
+from cosim.dispatch.model.costs import PowerCosts
+from cosim.dispatch.model.problem import Horizon, Plan, Problem
 from cosim.simd import (
     Lanes,
     Vector,
@@ -35,13 +34,13 @@ _KVA, _P_MIN, _P_MAX, _P, _Q, _UNIT = range(6)  # a unit's places in `Offer.unit
 _PRICE_P, _PRICE_Q, _STIFFNESS, _WORK = range(4)  # and in the work array
 
 
-class Layout(NamedTuple):
-    """A unit has one set-point: it is a terminal, or all terminals of a balanced device."""
+class Channels(NamedTuple):
+    """A channel has one set-point. A group is a device's channels, or one leg of a store."""
 
-    first_unit: Ints  # per device, and one past the end
-    first_terminal: Ints  # per unit, and one past the end
+    first_unit: Ints  # per group, and one past the end
+    first_terminal: Ints  # per channel, and one past the end
     sites: Ints  # per terminal
-    q_per_p: Floats  # per unit; negative with no power factor limit
+    q_per_p: Floats  # per channel; negative with no power factor limit
 
 
 class Offer(NamedTuple):
@@ -52,36 +51,37 @@ class Offer(NamedTuple):
     constant: float
 
 
-def layout(fleet: Fleet, site_of: Ints) -> Layout:
-    balanced = np.array([device.balanced for device in fleet.devices], bool)[fleet.owner]
-    leading = np.diff(fleet.owner, prepend=-1) > 0
-    first = np.flatnonzero(leading | ~balanced)
-    ratio = fleet.envelope(np.zeros((1, len(fleet.pvs))), np.ones(len(fleet.devices), bool)).q_per_p
-    return Layout(
-        np.r_[np.flatnonzero(leading[first]), len(first)].astype(np.int64),
-        np.r_[first, len(site_of)].astype(np.int64),
-        site_of.astype(np.int64),
-        np.where(np.isfinite(ratio), ratio, -1)[first],
+def channels(problem: Problem) -> Channels:
+    fleet, variables = problem.fleet, problem.variables
+    first = np.flatnonzero(np.diff(variables.channel_of, prepend=-1))
+    apart = fleet.having("losses_per_terminal")[variables.owner]
+    leading = np.flatnonzero((np.diff(variables.owner, prepend=-1) > 0) | apart)
+    return Channels(
+        np.r_[leading, len(first)].astype(np.int64),
+        np.r_[first, len(fleet.terminals)].astype(np.int64),
+        problem.network.site_of.astype(np.int64),
+        np.where(np.isfinite(fleet.q_per_p), fleet.q_per_p, -1)[first],
     )
 
 
-def offer(units: Layout, horizon: Horizon, plan: Plan, tangents: Tangents) -> Offer:
-    fleet, envelope = horizon.problem.fleet, horizon.envelope
-    steps, batteries = len(plan.p_kw), len(fleet.batteries)
-    worth = np.zeros((steps, batteries)) if plan.energy_prices is None else plan.energy_prices
-    per_kw = worth * horizon.problem.hours[:, None]
-    charging = per_kw * fleet.battery_values("charge_efficiency") - tangents.throughput
-    discharging = per_kw / fleet.battery_values("discharge_efficiency") + tangents.throughput
+def offer(units: Channels, horizon: Horizon, plan: Plan, own: PowerCosts) -> Offer:
+    fleet, envelope, steps = horizon.problem.fleet, horizon.envelope, len(plan.p_kw)
+    worth = 0 * own.energy if plan.prices.energy is None else plan.prices.energy
+    per_kw = worth * horizon.hours[:, None]
+    charging = per_kw * fleet.store_values("charge_efficiency") - own.throughput
+    discharging = per_kw / fleet.store_values("discharge_efficiency") + own.throughput
+    discharging = np.where(fleet.having("gives")[fleet.stores], discharging, charging)
     # Where energy is a burden the cost is concave, and its chord over -kw..kw lies below it.
     excess = np.maximum(charging - discharging, 0) / 2
-    constant = _stored_energy(horizon, worth, tangents)
-    constant -= float((excess * fleet.battery_kw(envelope.p_max_kw)).sum())
+    constant = _stored_energy(horizon, worth, own)
+    constant -= float((excess * envelope.power.max_kw[:, fleet.stores]).sum())
 
-    costs = np.zeros((steps, len(fleet.devices), 3))
-    costs[:, :batteries, 1] = tangents.net + charging - excess
-    costs[:, :batteries, 2] = tangents.net + discharging + excess
-    costs[:, batteries:, 0] = envelope.sun_kw
-    costs[:, batteries:, 2] = np.inf
+    costs = np.stack([envelope.power.available_kw, own.net, np.full_like(own.net, np.inf)], axis=2)
+    net = own.net[:, fleet.stores]
+    costs[:, fleet.stores] = np.stack(
+        [0 * net, net + charging - excess, net + discharging + excess], axis=2
+    )
+    costs = costs[:, horizon.problem.variables.owner[units.first_unit[:-1]]]
     columns = (envelope.kva, envelope.p_min_kw, envelope.p_max_kw, plan.p_kw, plan.q_kvar)
     summed = np.stack(columns, axis=2)
     if len(units.q_per_p) < len(units.sites):
@@ -89,26 +89,21 @@ def offer(units: Layout, horizon: Horizon, plan: Plan, tangents: Tangents) -> Of
     return Offer(summed.reshape(steps, -1), costs.reshape(steps, -1), constant)
 
 
-def _stored_energy(horizon: Horizon, worth: Floats, tangents: Tangents) -> float:
+def _stored_energy(horizon: Horizon, worth: Floats, own: PowerCosts) -> float:
     """The least of the energy terms plus sum(worth * (energy - what the step before left))."""
-    fleet = horizon.problem.fleet
-    kwh = fleet.battery_values("kwh")
-    carried = worth * fleet.retention(horizon.problem.hours)
-    slope = worth.copy()
-    slope[:-1] -= carried[1:]
-    curvature, pull = np.zeros_like(slope), -slope
-    for term in tangents.energy:
-        weight = term.weight[:, None]
-        curvature += 2 * weight * (term.shape == "squares")
-        pull += 2 * weight * term.target if term.shape == "squares" else -weight
-    free = np.divide(pull, curvature, out=np.copysign(np.inf, pull), where=curvature > 0)
-    energy = np.clip(free, horizon.soc_range[0] * kwh, horizon.soc_range[1] * kwh)
-    terms = sum(term.value(energy) for term in tangents.energy)
-    return float(terms + (slope * energy).sum() - carried[0] @ (horizon.soc * kwh))
+    envelope = horizon.envelope
+    slope = own.energy + worth
+    slope[:-1] -= (worth * envelope.energy.retention)[1:]
+    free = np.divide(
+        -slope, own.curvature, out=np.copysign(np.inf, -slope), where=own.curvature > 0
+    )
+    energy = np.clip(free, envelope.least_kwh, envelope.energy.ceiling_kwh)
+    least = energy * (slope + own.curvature * energy / 2) - worth * envelope.energy.inflow_kwh
+    return float(least.sum())
 
 
 def settle(
-    units: Layout, devices: Offer, prices: Complexes, stiffness: Floats
+    units: Channels, devices: Offer, prices: Complexes, stiffness: Floats
 ) -> tuple[Complexes, Floats]:
     """Better prices per site, and per step the devices' least cost at those prices.
 
@@ -133,7 +128,7 @@ def _in_range(data: Lanes, at: int, ratio: float, p: Vector) -> tuple[Vector, Ve
 
 @routine
 def _answer(
-    units: Layout, unit: int, data: Lanes, work: Lanes, extra: Vector, exact: bool
+    units: Channels, unit: int, data: Lanes, work: Lanes, extra: Vector, exact: bool
 ) -> tuple[Vector, Vector]:
     """A unit's cheapest set-point, with `extra` on its real power's price. Unless `exact`, the
     prices rise as it moves from its present set-point."""
@@ -165,7 +160,7 @@ def _answer(
 
 @routine
 def _net(
-    units: Layout, device: int, data: Lanes, work: Lanes, extra: Vector, exact: bool
+    units: Channels, device: int, data: Lanes, work: Lanes, extra: Vector, exact: bool
 ) -> Vector:
     net = splat(0.0)
     for unit in range(units.first_unit[device], units.first_unit[device + 1]):
@@ -175,11 +170,11 @@ def _net(
 
 @routine
 def _net_price(
-    units: Layout, device: int, data: Lanes, costs: Lanes, work: Lanes, exact: bool
+    units: Channels, device: int, data: Lanes, costs: Lanes, work: Lanes, exact: bool
 ) -> Vector:
     """The slope of the device's cost at its best net power. Any between its two slopes is valid."""
     knee, low, high = costs[3 * device], costs[3 * device + 1], costs[3 * device + 2]
-    widest = splat(0.0)
+    widest = absolute(low)
     for unit in range(units.first_unit[device], units.first_unit[device + 1]):
         at, reach = _WORK * unit, 1 + abs(units.q_per_p[unit])
         widest += absolute(work[at + _PRICE_P]) + reach * absolute(work[at + _PRICE_Q])
@@ -196,7 +191,7 @@ def _net_price(
 
 
 @routine
-def _gather(units: Layout, unit: int, prices: Lanes, stiffness: Lanes, work: Lanes) -> None:
+def _gather(units: Channels, unit: int, prices: Lanes, stiffness: Lanes, work: Lanes) -> None:
     first, stop = units.first_terminal[unit], units.first_terminal[unit + 1]
     p, q, rise = splat(0.0), splat(0.0), splat(0.0)
     for terminal in range(first, stop):
@@ -209,7 +204,7 @@ def _gather(units: Layout, unit: int, prices: Lanes, stiffness: Lanes, work: Lan
 
 @kernel
 def _settle(
-    units: Layout,
+    units: Channels,
     all_data: Floats,
     all_costs: Floats,
     all_stiffness: Floats,

@@ -11,15 +11,16 @@ from cosim.arrays import Complexes, Floats
 from cosim.dispatch.bound import load_cuts, operating, ports
 from cosim.dispatch.bound.saddle import Saddle, outer, whole
 from cosim.dispatch.bound.search import Trial
-from cosim.dispatch.bound.tangents import Tangents
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.problem import Horizon, Plan
+from cosim.dispatch.bound.tangents import Tangents, squared_rows
+from cosim.dispatch.model.problem import Horizon, Plan, Problem
 from cosim.network.feeder import GROUND
 from cosim.network.loads import port_power
 from cosim.network.quantities import loss_factor
 
 _ADJOINT_TOLERANCE = 1e-4  # what it misses costs the bound only its square
 _MOST_CURVATURE = 1e9  # of one limit row, in node voltages
+_PROBES = 16
+_HOLDING_ADMITTANCE = 1e6  # times a typical one: it holds a site's voltage still
 _FIRST_ROW = 5  # coefficients: a one, the four network quantities, the limit rows, the ports
 
 
@@ -42,19 +43,20 @@ class Expansion(NamedTuple):
     reach: Floats  # |u| over the least it may be
 
 
-class Network:
+class Quadratics:
     """What stays the same until a tap or switch moves."""
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, problem = evaluator, evaluator.problem
+    def __init__(self, problem: Problem) -> None:
+        self._problem, network = problem, problem.network
+        self._squared = squared_rows(problem.limits)
         feeder, laws = problem.feeder, problem.feeder.load_ports
-        self._incidence = across = evaluator.flow.incidence
+        self._incidence = across = network.flow.incidence
         self._live = np.diff(across.indptr) > 0
         self._loads = len(laws.load)
         self._admittance = operating.live_admittance(feeder)
         self._equations = operating.equations(feeder, self._admittance)
 
-        pairs = np.vstack([laws.nodes.reshape(-1, 2), evaluator.sites]).astype(np.int64)
+        pairs = np.vstack([laws.nodes.reshape(-1, 2), network.sites]).astype(np.int64)
         watched = np.sort(feeder.monitors.nodes[problem.limits.monitors]).tolist()
         row_of = {tuple(pair): row for row, pair in enumerate(watched)}
         rows = np.array([row_of.get(tuple(pair), -1) for pair in np.sort(pairs).tolist()], np.int64)
@@ -62,12 +64,12 @@ class Network:
         self._rows = rows[self._covered]
         self._row_scale = feeder.monitors.scale[problem.limits.monitors[self._rows]]
 
-        self._steepest_rows = _MOST_CURVATURE / (abs(problem.limits.matrix).sum(axis=1) ** 2 + 1)
+        self._steepest_rows = _MOST_CURVATURE / (abs(self._squared).sum(axis=1) ** 2 + 1)
 
         nominal = port_power(laws, laws.v_nominal)[0]
         self._ports = ports.Ports(
             np.where(np.append(feeder.energised, False)[pairs], pairs, GROUND),
-            _FIRST_ROW + len(problem.limits.names),
+            _FIRST_ROW + self._squared.shape[0],
             load_cuts.law_pieces(laws),
             np.abs(nominal),
             np.ones(self._loads),
@@ -77,29 +79,25 @@ class Network:
         self._measure(nominal.conj() / laws.v_nominal**2)
 
     def _pattern(self) -> Saddle:
-        problem, across = self._evaluator.problem, self._incidence
+        problem, across = self._problem, self._incidence
         feeder, first, count = problem.feeder, self._ports.first, len(self._live)
         source = feeder.stamp(feeder.sources)
         factors = loss_factor(feeder), loss_factor(feeder, False)
         quantities = [factor.conj().T @ factor for factor in factors]
         quantities += [-(source + source.conj().T) / 2, (source - source.conj().T) / 2j]
         w = [whole(matrix, 1 + index) for index, matrix in enumerate(quantities)]
-        w += [outer(problem.limits.matrix, _FIRST_ROW), outer(across, first)]
+        w += [outer(self._squared, _FIRST_ROW), outer(across, first)]
         y = [outer(across, first + count), outer(across, first + 2 * count, 1j)]
         d = [outer(across, first + 3 * count)]
         return Saddle(len(feeder.nodes), w, [whole(self._admittance, 0), *y], d)
 
     def _measure(self, nominal_admittance: Complexes) -> None:
         """Typical sizes. They steer the multipliers; validity does not rest on them."""
-        problem, across = self._evaluator.problem, self._incidence
+        problem, across = self._problem, self._incidence
         loads, sites = across[: self._loads], across[self._loads :]
         loaded = self._admittance + loads.T @ sparse.diags_array(nominal_admittance) @ loads
         solver, factor = splu(sparse.csc_array(loaded)), loss_factor(problem.feeder)
-        fleet = problem.fleet
-        kva = np.array([device.kva / len(device.terminals) for device in fleet.devices])[
-            fleet.owner
-        ]
-        ratings = self._evaluator.injection(kva, 0 * kva).real
+        ratings = problem.network.per_site @ problem.fleet.terminal_kva
         sizes = np.r_[self._ports.sizes, ratings] * self._live
         self._nominal_size = float(sizes.sum()) + 1e-30
         weighted = sparse.diags_array(np.sqrt(sizes)) @ across
@@ -115,20 +113,23 @@ class Network:
         # The most that rated currents can move the ports' voltages, and lose, per unit of power.
         self.drop = np.sqrt(squared_norm(weighted)) + 1e-9
         self.loss = max(squared_norm(factor), 1e-3 * self.drop)
-        probes = weighted.T @ np.exp(1j * np.arange(len(sizes) * 16).reshape(-1, 16) ** 2)
+        probes = weighted.T @ np.exp(1j * np.arange(len(sizes) * _PROBES).reshape(-1, _PROBES) ** 2)
         swings = np.linalg.norm(loads @ solver.solve(probes), axis=1)
         self._ports.swings[:] = (
             swings / (swings @ sizes[: self._loads] / self._nominal_size + 1e-30) + 1e-3
         )
         # The resistance that a site sees when the other sites can take up its current.
-        flows = factor @ solver.solve(sites.T.toarray().astype(complex))
-        mutual = flows.conj().T @ flows + 1e-9 * np.eye(len(ratings))
-        self.resistance = 1 / np.diag(np.linalg.inv(mutual)).real
+        holding = _HOLDING_ADMITTANCE / (self.loss / self._nominal_size)
+        held = splu(sparse.csc_array(loaded + holding * (sites.T @ sites)))
+        wanted = np.exp(1j * np.arange(len(ratings) * 4 * _PROBES).reshape(-1, 4 * _PROBES) ** 2.0)
+        currents = holding * (wanted - sites @ held.solve(holding * (sites.T @ wanted)))
+        own = (currents * wanted.conj()).mean(axis=1)
+        self.resistance = np.maximum((1 / own).real, 0) + 1e-9
 
     def expand(self, horizon: Horizon, plan: Plan, tangents: Tangents) -> Expansion:
-        evaluator, loads, load = self._evaluator, self._loads, horizon.conditions.load
-        injection = evaluator.injection(plan.p_kw, plan.q_kvar) * self._live[loads:]
-        adjoint = evaluator.flow.adjoint(
+        network, loads, load = self._problem.network, self._loads, horizon.conditions.load
+        injection = network.injection(plan.p_kw, plan.q_kvar) * self._live[loads:]
+        adjoint = network.flow.adjoint(
             load, injection, plan.voltages, tangents.gradient, _ADJOINT_TOLERANCE
         )
         multipliers = load[:, horizon.problem.feeder.load_ports.load] * self._live[:loads]
@@ -158,7 +159,7 @@ class Network:
             for each in (point.voltages, point.prices)
         )
         kva = horizon.envelope.kva
-        rating = evaluator.injection(kva, 0 * kva).real * self._live[loads:]
+        rating = network.injection(kva, 0 * kva).real * self._live[loads:]
         lower, size = ranges[loads:, 0], np.abs(voltage)
         apparent = np.abs(multipliers) @ self._ports.sizes + rating.sum(axis=1)
         return Expansion(

@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from cosim import simd
 from cosim.arrays import Complexes, Floats, Ints
+from cosim.elimination import Fill, minimum_degree
+from cosim.matrices import runs
 from cosim.simd import Lanes, Vector, absolute, if_greater, kernel, lanes, routine, splat
 
 MOST_UPDATES = 5_000_000  # beyond this a mesh fills in too much to be worth a bound
@@ -26,10 +27,6 @@ MOST_UPDATES = 5_000_000  # beyond this a mesh fills in too much to be worth a b
 _MARGIN = 32 * np.finfo(float).eps
 # A node pair's 2 x 2 complex block takes eight places: W, Y*, Y and -D, in this order.
 _W, _Y_ADJOINT, _Y, _D, _BLOCK = 0, 2, 4, 6, 8
-
-
-class TooDense(Exception):
-    """The factorisation would take more than `MOST_UPDATES` block updates."""
 
 
 class Stamps(NamedTuple):
@@ -51,16 +48,9 @@ def outer(matrix: sparse.sparray, first: int, factor: complex = 1) -> Stamps:
     """factor * M* diag(c) M, where c are the coefficients from `first` on."""
     by_rows = sparse.csr_array(matrix)
     row = np.repeat(np.arange(matrix.shape[0]), np.diff(by_rows.indptr))
-    left, right = _runs(by_rows.indptr[row], by_rows.indptr[row + 1])
+    left, right = runs(by_rows.indptr[row], by_rows.indptr[row + 1])
     values = factor * by_rows.data[left].conj() * by_rows.data[right]
     return Stamps(by_rows.indices[left], by_rows.indices[right], values, first + row[left])
-
-
-def _runs(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
-    """All pairs (i, j) with first[i] <= j < stop[i], in order."""
-    counts = stop - first
-    owner = np.repeat(np.arange(len(first)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - stop)[owner]
 
 
 class _Schedule(NamedTuple):
@@ -85,16 +75,13 @@ class Saddle:
         corner = np.concatenate([np.full(len(each.rows), at) for at, each in parts])
         fields = zip(*(each for _, each in parts), strict=True)
         rows, columns, values, coefficients = map(np.concatenate, fields)
-        position = _minimum_degree(size, rows, columns)
+        position = minimum_degree(size, rows, columns)
         rows, columns = position[rows], position[columns]
         kept = rows >= columns
-        starts, filled = _fill(size, rows[kept], columns[kept])
-        column_of = np.repeat(np.arange(size), np.diff(starts))
-        keys = column_of * size + filled
-        later, earlier = _runs(starts[column_of] + 1, np.arange(len(filled)) + 1)
-        targets = np.searchsorted(keys, filled[earlier] * size + filled[later])
+        fill = Fill(size, rows, columns, MOST_UPDATES)
+        starts, filled, targets = fill.starts, fill.rows, fill.targets(size)
 
-        places = _BLOCK * np.searchsorted(keys, (columns * size + rows)[kept]) + corner[kept]
+        places = _BLOCK * fill.places(rows[kept], columns[kept]) + corner[kept]
         places, coefficients = np.r_[places, places + 1], np.tile(coefficients[kept], 2)
         numbers = np.r_[values[kept].real, values[kept].imag]
         used = np.flatnonzero(numbers)
@@ -112,34 +99,6 @@ class Saddle:
         least = simd.empty(len(h), 1)
         _minimise(self._schedule, coefficients, h, self._matrix, self._sizes, least)
         return least.ravel()
-
-
-def _minimum_degree(size: int, rows: Ints, columns: Ints) -> Ints:
-    """Each node's place in an order of elimination that keeps the factor sparse."""
-    links = sparse.csc_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
-    dominant = sparse.csc_array(sparse.diags_array(2 * links.sum(axis=0) + 1) - links)
-    options = {"SymmetricMode": True}
-    factors = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    return factors.perm_c.astype(np.int64)
-
-
-def _fill(size: int, rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
-    """The factor's pattern by columns, from the lower triangle's."""
-    below: list[set[int]] = [{column} for column in range(size)]
-    for key in np.unique(columns * size + rows).tolist():
-        below[key // size].add(key % size)
-    filled: list[int] = []
-    starts, updates = [0], 0
-    for members in below:
-        column = sorted(members)
-        if len(column) > 1:
-            below[column[1]].update(column[1:])
-        filled += column
-        starts.append(len(filled))
-        updates += len(column) * (len(column) - 1) // 2
-        if updates > MOST_UPDATES:
-            raise TooDense
-    return np.array(starts, np.int64), np.array(filled, np.int64)
 
 
 @routine

@@ -4,92 +4,134 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from cosim.arrays import Complexes, Floats
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.objectives import Term
-from cosim.dispatch.problem import Horizon, Plan
+from cosim.dispatch.model.costs import PowerCosts, need_total, power_costs
+from cosim.dispatch.model.problem import Horizon, Plan
+from cosim.dispatch.model.terms import HEAD, LOSSES, Term
 from cosim.network.feeder import BASE_KVA
+from cosim.network.limits import Limits
 
-NETWORK_QUANTITIES = ("losses_kw", "phase_losses_kw", "head_p_kw", "head_q_kvar")
+NETWORK_QUANTITIES = (*LOSSES, *HEAD)
 
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
     """On the feasible set, the objective is at least
 
-    constant + the network's priced quantities, less their values in the plan
-    + net * battery kW + throughput * |battery kW| + the `energy` terms.
+    constant + the network's priced quantities, less their values in the plan + `devices`.
     """
 
     constant: float
     network: Floats  # (steps, 4) per p.u. of each of NETWORK_QUANTITIES
-    rows: Floats  # (steps, limit rows) per squared magnitude
-    gradient: Complexes  # (steps, nodes) of the network's part, as `Evaluator` defines it
-    net: Floats  # (steps, 1)
-    throughput: Floats  # (steps, 1)
-    energy: tuple[Term, ...]
-    tracking: Mapping[str, Floats]  # (steps,) the slope of each quantity's squares
+    rows: Floats  # (steps, rows of `squared_rows`) per squared magnitude
+    gradient: Complexes  # (steps, nodes) of the network's part, as `Network` defines it
+    devices: PowerCosts
+    slopes: Mapping[int, Floats]  # of each term that a tangent replaces
 
 
-def tangents(evaluator: Evaluator, horizon: Horizon, plan: Plan) -> Tangents:
-    """Valid for any prices in the plan, and for terms that are convex in their quantity."""
-    steps, limits = len(plan.p_kw), horizon.problem.limits
-    constant, slopes = 0.0, []
-    network, rows = np.zeros((steps, 4)), np.zeros((steps, len(limits.names)))
-    net, throughput = np.zeros((steps, 1)), np.zeros((steps, 1))
-    for term in horizon.terms:
-        if term.quantity == "energy_kwh":
+def squared_rows(limits: Limits) -> sparse.csr_array:
+    """The phasors whose squared magnitudes the limits are made of."""
+    return sparse.csr_array(sparse.vstack([limits.matrix, limits.positive_sequence]))
+
+
+def tangents(horizon: Horizon, plan: Plan) -> Tangents:
+    """Valid for any prices in the plan, because every term is convex in its quantity."""
+    steps, limits, network = len(plan.p_kw), horizon.problem.limits, horizon.problem.network
+    devices, slopes = power_costs(horizon), {}
+    constant, priced = devices.constant, np.zeros((steps, len(NETWORK_QUANTITIES)))
+    rows = np.zeros((steps, limits.matrix.shape[0] + limits.positive_sequence.shape[0]))
+    for index, term in enumerate(horizon.terms):
+        if not (term.on_network or need_total(term)):
             continue
-        x = evaluator.quantity(term.quantity, horizon, plan.p_kw, plan.voltages)
-        value, slope = _tangent(term, x, plan)
-        constant += value
-        slopes.append((term, slope))
+        x = horizon.quantity(term, plan.p_kw, plan.voltages)
+        value, slope = _tangent(term, x, plan.prices.slopes.get(index))
+        constant, slopes[index] = constant + value, slope
         if term.quantity in NETWORK_QUANTITIES:
-            network[:, NETWORK_QUANTITIES.index(term.quantity)] += BASE_KVA * slope[:, 0]
-        elif term.quantity == "voltage_squared":
-            rows[:, : len(limits.monitors)] += slope
+            priced[:, NETWORK_QUANTITIES.index(term.quantity)] += slope[:, 0]
+        elif term.on_network:
+            rows[:, limits.voltages] += slope
         else:
             constant -= float((slope * x).sum())
-            (net if term.quantity == "fleet_p_kw" else throughput)[:] += slope
+            devices.net[:, term.members] += slope
+    if plan.prices.limits is not None:
+        constant += _price_limits(horizon, plan, plan.prices.limits, priced, rows)
+    if plan.prices.sharing is not None:
+        constant += _price_sharing(horizon, plan.prices.sharing, devices.net)
 
-    prices = np.zeros_like(rows)
-    if plan.limit_prices is not None:
-        priced = np.flatnonzero(plan.limit_prices.any(axis=0))
-        given = plan.limit_prices[:, priced]
-        size = np.abs(limits.matrix[priced] @ plan.voltages.T).T
-        limit = np.where(given > 0, horizon.upper[priced], horizon.lower[priced])
-        usable = np.isfinite(limit) & (limit > 0) & (size > 0)
-        prices[:, priced] = np.where(usable, given, 0)
-        per_square = prices[:, priced] / (2 * np.where(usable, size, 1))
-        rows[:, priced] += per_square
-        constant += float((per_square * (size**2 - np.where(usable, limit, 0) ** 2)).sum())
-    gradient = evaluator.voltage_gradient(slopes, prices, plan.voltages)
-    energy = tuple(term for term in horizon.terms if term.quantity == "energy_kwh")
-    tracking = {
-        str(term.quantity): slope.sum(1) for term, slope in slopes if term.shape == "squares"
-    }
-    return Tangents(constant, network, rows, gradient, net, throughput, energy, tracking)
+    own = [
+        (name, priced[:, [k]]) for k, name in enumerate(NETWORK_QUANTITIES) if priced[:, k].any()
+    ]
+    gradient = network.voltage_gradient(own, None, plan.voltages)
+    if len(used := np.flatnonzero(rows.any(axis=0))):
+        matrix = (squared_rows(limits) if limits.positive_sequence.shape[0] else limits.matrix)[
+            used
+        ]
+        gradient = (
+            gradient + (matrix.conj().T @ (2 * rows[:, used].T * (matrix @ plan.voltages.T))).T
+        )
+    return Tangents(constant, BASE_KVA * priced, rows, gradient, devices, slopes)
 
 
-def _tangent(term: Term, x: Floats, plan: Plan) -> tuple[float, Floats]:
-    """The value at x and the slope of an affine function that is nowhere above the term."""
-    weight = term.weight[:, None]
-    if term.shape == "sum":
-        return term.value(x), weight
-    if term.shape == "squares":
-        touch = x
-        if term.quantity in plan.tracking_prices:  # steadier than the slope at x
-            wanted = plan.tracking_prices[term.quantity][:, None]
-            touch = term.target + np.divide(wanted, 2 * weight, out=0 * x, where=weight > 0)
+def _price_limits(
+    horizon: Horizon, plan: Plan, given: Floats, priced: Floats, rows: Floats
+) -> float:
+    """Add the limits' multipliers to `priced` and `rows`, and return their part of the constant."""
+    limits, network = horizon.problem.limits, horizon.problem.network
+    at_head = np.maximum(given[:, limits.head], 0) * np.isfinite(horizon.upper[limits.head])
+    constant = 0.0
+    if at_head.any():
+        sizes = limits.head_sizes(network.head_kva(plan.voltages).real)
+        priced[:, NETWORK_QUANTITIES.index("head_p_kw")] += at_head @ limits.head_slope
+        constant = float(np.nansum(at_head * (sizes - horizon.upper[limits.head])))
+
+    used = np.flatnonzero(given[:, : limits.head.start].any(axis=0))
+    size = np.abs(limits.matrix[used] @ plan.voltages.T).T
+    limit = np.where(given[:, used] > 0, horizon.upper[used], horizon.lower[used])
+    usable = np.isfinite(limit) & (limit > 0) & (size > 0)
+    limit = np.where(usable, limit, 0)
+    per_square = np.where(usable, given[:, used], 0) / (2 * np.where(usable, size, 1))
+    if (ratio := used >= limits.unbalance.start).any():
+        buses = used[ratio] - limits.unbalance.start
+        positive = np.abs(limits.positive_sequence[buses] @ plan.voltages.T).T
+        per_square[:, ratio] /= positive
+        rows[:, limits.head.start + buses] -= per_square[:, ratio] * limit[:, ratio] ** 2
+        limit[:, ratio] *= positive
+    rows[:, used] += per_square
+    return constant + float((per_square * (size**2 - limit**2)).sum())
+
+
+def _price_sharing(horizon: Horizon, prices: Floats, net: Floats) -> float:
+    """Add fair curtailment's multipliers to `net`, and return their least over the share lost."""
+    variables = horizon.problem.variables
+    low, high = variables.fair_range(horizon.envelope)
+    net[:, variables.sharing] += prices
+    shared = np.minimum((prices * high).sum(axis=1), 0).sum()
+    return float(shared - (prices * np.where(prices > 0, high, low)).sum())
+
+
+def _tangent(term: Term, x: Floats, wanted: Floats | None) -> tuple[float, Floats]:
+    """The value at x and the slope of an affine function that is nowhere above the term.
+
+    The slope is as near to `wanted` as may be: a multiplier is steadier than the slope at x.
+    """
+    if wanted is None or term.shape == "linear":
+        wanted = term.slope(x)
+    if term.shape == "linear":
+        return term.value(x), wanted
+    if term.shape == "quadratic":
+        touch = term.target + np.divide(wanted, 2 * term.weight, out=0 * x, where=term.weight > 0)
         slope = term.slope(touch)
         return term.value(touch) + float((slope * (x - touch)).sum()), slope
-    # A maximum is at least any weighted mean; the peak so far takes the weight that is left.
-    floor = float(term.target.max())
-    shares = np.zeros(len(x)) if plan.peak_shares is None else np.maximum(plan.peak_shares, 0)
-    if not shares.any() and x.max() > floor:
-        shares[x.argmax()] = 1
-    if shares.sum() > 1 or floor == -np.inf:
-        shares = shares / shares.sum()
-    rest = (1 - shares.sum()) * floor if floor > -np.inf else 0
-    return float(weight[0, 0] * (shares @ x[:, 0] + rest)), weight[0] * shares[:, None]
+    slope = np.clip(wanted, 0, term.weight)
+    if term.shape == "excess":
+        return float((slope * (x - term.target)).sum()), slope
+    # A maximum is at least any weighted mean; the floor takes the share that is left.
+    shares = np.divide(slope, term.weight, out=0 * x, where=term.weight > 0)
+    if term.floor == -np.inf and not shares.any():
+        shares = 1.0 * (term.slope(x) > 0)
+    if shares.sum() > 1 or term.floor == -np.inf:
+        shares /= shares.sum()
+    rest = (1 - shares.sum()) * term.weight.max() * term.floor if term.floor > -np.inf else 0
+    return float((shares * term.weight * x).sum() + rest), shares * term.weight

@@ -94,7 +94,7 @@ def weigh(
 
 
 @routine
-def aim(
+def add_centring(
     s: Lanes,
     z: Lanes,
     ds: Lanes,
@@ -126,7 +126,7 @@ def aim(
 
 
 @routine
-def crowding(x: Lanes, dx: Lanes, circles: int, rows: int) -> Vector:
+def inverse_step(x: Lanes, dx: Lanes, circles: int, rows: int) -> Vector:
     """The reciprocal of the longest step along dx that keeps x in its cones."""
     most = splat(0.0)
     for at in range(0, 3 * circles, 3):

@@ -1,126 +1,199 @@
-"""The method as the controller sees it: warm starts, realisable batteries, and the plan."""
+"""Reduced-space SQP as the controller sees it: warm starts, realisable stores, and the plan."""
+
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Floats
-from cosim.dispatch import cycling
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Horizon, Plan, Problem, SolverFailure
-from cosim.dispatch.reduced.fleet import FleetModel
+from cosim.arrays import Bools, Floats
+from cosim.dispatch.model import cycling
+from cosim.dispatch.model.problem import LIMIT_TOLERANCE_PU, Horizon, Plan, Prices, SolverFailure
+from cosim.dispatch.reduced.clusters import cut
+from cosim.dispatch.reduced.coordinates import Coordinates
+from cosim.dispatch.reduced.instance import Instance, Iterate
 from cosim.dispatch.reduced.interior import InteriorPoint
-from cosim.dispatch.reduced.network import NetworkModel
+from cosim.dispatch.reduced.penalties import LEAST_SWING_PU, Penalties
 from cosim.dispatch.reduced.program import Point
-from cosim.dispatch.reduced.rounds import Rounds
-from cosim.dispatch.reduced.subproblem import Instance, Iterate
+from cosim.dispatch.reduced.response import Response
+from cosim.dispatch.reduced.sqp import Sqp
 from cosim.network.powerflow import NotConverged
+
+# Other directions are tried where the first cost more than this share of the relaxed objective.
+_DEAR_DIRECTIONS = 2e-3
+
+
+class _Last(NamedTuple):
+    horizon: Horizon
+    at: Iterate
+    setpoints: tuple[Floats, Floats]
+    conceded: Bools
 
 
 class Reduced:
     """Solves the time-coupled AC problem over the set-points alone."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._evaluator = Evaluator(problem)
-        self._last: tuple[Horizon, Iterate] | None = None
+    def __init__(self, first: Horizon) -> None:
+        problem = first.problem
+        self._last: _Last | None = None
         if problem.fleet.devices:
-            self._fleet = FleetModel(problem, self._evaluator.site_of)
-            self._network = NetworkModel(self._evaluator, self._fleet.site_kw)
-            self._solver = InteriorPoint(self._fleet.layout, len(problem.hours))
+            clusters = cut(problem.network)
+            self._coordinates = Coordinates(problem, clusters, first.terms)
+            self._response = Response(problem, clusters, self._coordinates, first.terms)
+            self._solver = InteriorPoint(self._coordinates.layout, len(first.hours))
+            problem.network.flow.prepare_derivatives()
 
     def plan(self, horizon: Horizon) -> Plan:
         try:
-            if not self._problem.fleet.devices:
-                nothing = np.zeros((len(self._problem.hours), 0))
-                return self._evaluator.plan(horizon, nothing, nothing)
+            if not horizon.problem.fleet.devices:
+                nothing = np.zeros((len(horizon.hours), 0))
+                return horizon.evaluate(nothing, nothing)
             return self._plan(horizon)
         except NotConverged as error:
             self._last = None
             raise SolverFailure(str(error)) from error
 
     def _plan(self, horizon: Horizon) -> Plan:
-        fleet, last = self._fleet, self._last
-        instance = Instance(horizon, fleet, self._network, warm=last is not None)
-        rounds = Rounds(instance, self._solver)
+        last, variables = self._last, horizon.problem.variables
+        instance = Instance(horizon, self._coordinates, self._response)
+        at = _shifted(instance, last) if last else _uncontrolled(instance)
+        instance.refresh(at.flow)
+        conceded = last.conceded[horizon.rows_of(last.horizon)] if last else None
+        penalties = Penalties(instance, at.flow, conceded)
+        sqp = Sqp(instance, penalties, self._solver, warm=last is not None)
 
         def unrealisable(at: Iterate) -> bool:
-            return fleet.needs_directions or bool(fleet.cheats(horizon, at.point.u).any())
+            x = instance.model_variables(at.point.u)
+            return len(variables.sectors) > 0 or not cycling.realisable(horizon, x)
 
-        if last:  # one round from the last plan is enough to choose the batteries' directions
-            at, converged = rounds.converge(self._shifted(instance, *last), unrealisable)
-        else:
-            at, converged = rounds.converge(self._uncontrolled(instance))
-        figures = cycling.theorem_report(horizon, self._energy_prices(instance, at))
+        # One round from the last plan is enough to choose the stores' directions.
+        at, converged = sqp.converge(at, unrealisable) if last else sqp.converge(at)
+        if converged or not last:
+            at, converged = _conceding(sqp, penalties, at, converged)
+        figures = cycling.theorem_report(horizon, instance.energy_prices(at))
         if again := unrealisable(at):
-            instance.room = fleet.room(horizon, fleet.setpoints(at.point.u)[0])
-            at, converged = rounds.converge(at)
-        self._last = horizon, at
-        peak = instance.peak
-        return self._evaluator.plan(
-            horizon,
-            *self._within_ratings(horizon, at),
-            start=at.sample.voltages,
+            at, converged = _with_directions(instance, sqp, penalties, at)
+        at, converged = _conceding(sqp, penalties, at, converged)
+
+        setpoints = instance.setpoints(at.point.u)
+        violated = at.flow.excess > LIMIT_TOLERANCE_PU
+        self._last = _Last(horizon, at, setpoints, penalties.conceded & violated)
+        return horizon.evaluate(
+            *horizon.envelope.clip(*setpoints),  # without the margin round each of their limits
+            start=at.flow.voltages,
             converged=converged,
-            limit_prices=at.limit_prices / instance.scale,
-            energy_prices=self._energy_prices(instance, at),
-            peak_shares=at.peak_prices / (instance.scale * peak.weight[0]) if peak else None,
-            tracking_prices=at.tracking_prices,
-            figures={**figures, "cycling_resolved": float(again), **rounds.counts},
+            prices=_prices(instance, at),
+            figures={**figures, "cycling_resolved": float(again), **sqp.counts},
+            note=_released_note(horizon, penalties.released & violated),
         )
 
-    def _uncontrolled(self, instance: Instance) -> Iterate:
-        horizon, fleet, steps = instance.horizon, self._fleet, len(instance.gain)
-        idle = self._problem.fleet.idle_kw(horizon.conditions.solar, horizon.in_service)
-        u = fleet.variables(horizon, idle, 0 * idle)
-        try:
-            sample = self._network.sample(horizon, u[:, fleet.layout.dense_part], None)
-        except NotConverged:  # the sun may give more than the feeder can carry
-            u = fleet.variables(horizon, 0 * idle, 0 * idle)
-            sample = self._network.sample(horizon, u[:, fleet.layout.dense_part], None)
-        point = Point(u, 0.0, 0 * instance.room, np.zeros((steps, 0)), 0 * instance.inflow)
-        return Iterate(point, sample, 0 * sample.sizes, np.zeros(steps), np.zeros(steps))
 
-    def _shifted(self, instance: Instance, before: Horizon, last: Iterate) -> Iterate:
-        """The last plan and its multipliers, moved to this horizon's steps."""
-        horizon, fleet, hours = instance.horizon, self._fleet, self._problem.hours
-        middles = horizon.start_hours - before.start_hours + np.cumsum(hours) - hours / 2
-        rows = np.minimum(np.searchsorted(np.cumsum(hours), middles), len(hours) - 1)
-        p_kw, q_kvar = fleet.setpoints(last.point.u[rows])
-        # A PV that gave all it could goes on doing so; a curtailed one keeps its power.
-        was, limits = before.envelope.p_max_kw[rows], horizon.envelope
-        p_kw += (p_kw > 0.99 * was - 1e-3) * (limits.p_max_kw - was)
-        p_kw = np.clip(p_kw, limits.p_min_kw, limits.p_max_kw)
-        u = fleet.variables(horizon, p_kw, limits.clip_reactive(p_kw, q_kvar))
-        row_duals, links = last.point.row_duals[rows], last.point.link_duals[rows]
-        row_duals[:, row_duals.shape[1] - 2 * links.shape[1] :] = _state_duals(instance, u, links)
-        try:
-            z = u[:, fleet.layout.dense_part]
-            sample = self._network.sample(horizon, z, last.sample.voltages[rows])
-        except NotConverged:
-            return self._uncontrolled(instance)
-        return Iterate(
-            Point(u, 0.0, row_duals, last.point.soft_duals[rows], links),
-            sample,
-            last.limit_prices[rows],
-            last.peak_prices[rows],
-            last.damping[rows]
-            / 2
-            * (instance.violation(last.sample) > LIMIT_TOLERANCE_PU)[rows].any(axis=1),
-            {quantity: prices[rows] for quantity, prices in last.tracking_prices.items()},
-        )
+def _conceding(
+    sqp: Sqp, penalties: Penalties, at: Iterate, converged: bool
+) -> tuple[Iterate, bool]:
+    """Limits that are still broken at their full price cannot be met. Solve again without that."""
+    if penalties.look_again(at.flow, np.ones(at.flow.excess.shape, bool)):
+        with suppress(SolverFailure):
+            return sqp.converge(at)
+    return at, converged
 
-    def _energy_prices(self, instance: Instance, at: Iterate) -> Floats:
-        duals = at.point.link_duals[:, : len(self._problem.fleet.batteries)]
-        return duals / (instance.scale * self._fleet.unit_kwh)
 
-    def _within_ratings(self, horizon: Horizon, at: Iterate) -> tuple[Floats, Floats]:
-        """The set-points without the margin that the cone program leaves round each limit."""
-        problem, (p_kw, q_kvar) = self._problem, self._fleet.setpoints(at.point.u)
-        return problem.fleet.clip_plan(p_kw, q_kvar, horizon.envelope, horizon.soc, problem.hours)
+def _with_directions(
+    instance: Instance, sqp: Sqp, penalties: Penalties, relaxed: Iterate
+) -> tuple[Iterate, bool]:
+    """The best plan in which no store charges and discharges at once."""
+    horizon, setpoints = instance.horizon, instance.setpoints(relaxed.point.u)
+    own = instance.rhs = instance.right_hand_side(cycling.directions(horizon, setpoints[0]))
+    at, converged = sqp.converge(relaxed)
+    loss = sqp.merit(at)[1] - sqp.merit(relaxed)[1]
+    is_dear = loss > _DEAR_DIRECTIONS * abs(instance.network_cost(relaxed.flow))
+    if not (is_dear and len(horizon.problem.variables.sectors)) or horizon.is_late:
+        return at, converged
+    other = cycling.alternating_directions(horizon, *setpoints)
+    instance.rhs = instance.right_hand_side(other)
+    if cycling.is_reachable(horizon, other) and (instance.rhs != own).any():
+        with suppress(SolverFailure):
+            second = sqp.converge(relaxed)
+            if sqp.merit(second[0]) < sqp.merit(at):
+                return second
+    instance.rhs = own
+    return at, converged
+
+
+def _uncontrolled(instance: Instance) -> Iterate:
+    idle = instance.horizon.envelope.idle_kw
+    u = instance.of_setpoints(idle, 0 * idle)
+    try:
+        flow = instance.flow(u, None)
+    except NotConverged:  # the devices may ask for more than the feeder can carry
+        u = instance.of_setpoints(0 * idle, 0 * idle)
+        flow = instance.flow(u, None)
+    steps, sharing = len(u), len(instance.horizon.problem.variables.sharing)
+    point = Point(u, 0 * instance.rhs, np.zeros((steps, 0)), 0 * instance.inflow)
+    return Iterate(point, flow, 0 * flow.sizes, np.zeros(steps), np.zeros((steps, 2 * sharing)))
+
+
+def _shifted(instance: Instance, last: _Last) -> Iterate:
+    """The last plan and its multipliers, moved to this horizon's steps."""
+    horizon, at = instance.horizon, last.at
+    rows, limits = horizon.rows_of(last.horizon), horizon.envelope
+    p_kw, q_kvar = (each[rows] for each in last.setpoints)
+    # A terminal that gave all it could goes on doing so; a curtailed one keeps its power.
+    was = last.horizon.envelope.p_max_kw[rows]
+    p_kw += (p_kw > 0.99 * was - 1e-3) * (limits.p_max_kw - was)
+    p_kw = np.clip(p_kw, limits.p_min_kw, limits.p_max_kw)
+    u = instance.of_setpoints(p_kw, limits.clip_reactive(p_kw, q_kvar))
+    # Multipliers are per step, and steps that end on the clock change their length.
+    stretch = (horizon.hours / last.horizon.hours[rows])[:, None]
+    row_duals, links = stretch * at.point.row_duals[rows], at.point.link_duals[rows]
+    state_duals = _state_duals(instance, u, links)
+    row_duals[:, row_duals.shape[1] - state_duals.shape[1] :] = state_duals
+    try:
+        flow = instance.flow(u, at.flow.voltages[rows])
+    except NotConverged:
+        return _uncontrolled(instance)
+    violated = (at.flow.excess > LIMIT_TOLERANCE_PU)[rows].any(axis=1)
+    return Iterate(
+        Point(u, row_duals, stretch * at.point.soft_duals[rows], links),
+        flow,
+        stretch * at.limit_prices[rows],
+        at.damping[rows] / 2 * violated,
+        stretch * at.sharing_prices[rows],
+        {index: stretch * slope[rows] for index, slope in at.slopes.items()},
+    )
 
 
 def _state_duals(instance: Instance, u: Floats, links: Floats) -> Floats:
     """The multipliers of the states' upper and lower limits that go with these link prices."""
-    part = instance.fleet.layout.state_part
+    part = instance.layout.state_part
     left = instance.cost[:, part] + instance.state_curvature * u[:, part] + links
     left[:-1] -= instance.decay[1:] * links[1:]
+    left = left[:, : left.shape[1] - len(instance.layout.constant)]
     return np.hstack([np.maximum(-left, 0), np.maximum(left, 0)])
+
+
+def _prices(instance: Instance, at: Iterate) -> Prices:
+    horizon, coordinates = instance.horizon, instance.coordinates
+    variables, slopes = horizon.problem.variables, dict(at.slopes)
+    totals = at.point.u[:, coordinates.total_states] * coordinates.total_kva
+    for index, total in zip(coordinates.totals, totals.T, strict=True):
+        slopes[index] = horizon.terms[index].slope(total[:, None])
+    sharing = at.sharing_prices[:, ::2] - at.sharing_prices[:, 1::2]
+    return Prices(
+        limits=at.limit_prices / instance.scale,
+        energy=instance.energy_prices(at),
+        slopes=slopes,
+        sharing=sharing / (instance.scale * variables.fleet.values("kva")[variables.sharing]),
+    )
+
+
+def _released_note(horizon: Horizon, released: Bools) -> str:
+    rows = np.flatnonzero(released.any(axis=0))
+    if not len(rows):
+        return ""
+    names = horizon.problem.limits.names[rows[0]] + (
+        f" and {len(rows) - 1:,} more" * (len(rows) > 1)
+    )
+    return (
+        f"not fought: {names}, which the feeder breaks by itself and the devices can move by less"
+        f" than {LEAST_SWING_PU:g} p.u."
+    )

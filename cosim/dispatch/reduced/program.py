@@ -1,74 +1,127 @@
 """The staged cone program that each round of the method solves.
 
-Each step t has variables u = (local, dense, states). Only the dense ones, z, meet the network,
-and only the states, e, reach the next step. One scalar, `level`, is common to all steps.
+Each step t has a vector u = (x, e). Only the states e reach the next step.
 
-    minimise   level_cost * level + sum over t of
-                   cost . u + 1/2 z' H z + 1/2 state_curvature . e**2
-                   + soft_price . max(0, soft_rows z + soft_level * level - soft_room)
-    where      H = sum(shared_weights * shared) + directions' directions
-    such that  e[t] = decay * e[t - 1] + gain * links (local, dense) + inflow
-               room - rows u lies in `circles` cones of dimension 3, then is nonnegative.
+    minimise   the sum over t of
+                   cost . u + 1/2 x' H x + 1/2 |squares x|^2 + 1/2 state_curvature . e**2
+                   + soft_price . max(0, soft x - soft_rhs)
+    where      H = sum(hessian_weights * hessians)
+    such that  e[t] = decay * e[t - 1] + gain * links x + inflow
+               the `constant` states are the same at every step
+               rhs - rows u lies in `circles` cones of dimension 3, and then is nonnegative.
+
+Entries of x with a negative sign are multipliers. Their rows of H, plus their costs, must be zero.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, Ints
+from cosim.simd import kernel
+
+
+class Supports(NamedTuple):
+    """The sets of variables that a row of `Rows` may be over."""
+
+    members: Ints  # (supports, greatest width), padded
+    widths: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """What all steps and all rounds share."""
+    """What all steps and all rounds share. Variables stand in their order of elimination."""
 
-    local: int
-    dense: int  # even: real and reactive parts come in pairs
-    states: int
+    signs: Floats  # per entry of x
     circles: int
     rows: sparse.csr_array  # each circle's first row is empty; a row on a state has nothing else
-    links: sparse.csr_array
+    links: sparse.csr_array  # (states, x)
+    constant: Ints
+    supports: Supports
+    cliques: sparse.csr_array  # (cliques, x) H couples only variables that share a clique
+    direct: bool  # factor the coupling of the states, instead of iterating on it
+
+    @property
+    def states(self) -> int:
+        return self.links.shape[0]
+
+    @property
+    def variables(self) -> int:
+        return len(self.signs)
 
     @property
     def size(self) -> int:
-        return self.local + self.dense + self.states
-
-    @property
-    def dense_part(self) -> slice:
-        return slice(self.local, self.local + self.dense)
+        return self.variables + self.states
 
     @property
     def state_part(self) -> slice:
-        return slice(self.local + self.dense, self.size)
+        return slice(self.variables, self.size)
+
+
+class Rows(NamedTuple):
+    """Rows whose values change from step to step. Those of one support should stand together."""
+
+    support: Ints
+    values: Floats  # (steps, rows, greatest width)
+
+    @staticmethod
+    def joined(parts: "list[Rows]") -> "Rows":
+        support = np.concatenate([part.support for part in parts])
+        return Rows(support, np.concatenate([part.values for part in parts], axis=1))
+
+    def times(self, supports: Supports, u: Floats) -> Floats:
+        """(steps, rows)."""
+        out = np.zeros(self.values.shape[:2])
+        _multiply(*supports, *self, np.ascontiguousarray(u), out, False)
+        return out
+
+    def transposed_times(self, supports: Supports, factors: Floats, size: int) -> Floats:
+        """(steps, size)."""
+        out = np.zeros((len(factors), size))
+        _multiply(*supports, *self, out, np.ascontiguousarray(factors), True)
+        return out
+
+
+@kernel
+def _multiply(
+    members: Ints, widths: Ints, support: Ints, values: Floats, u: Floats, r: Floats, back: bool
+) -> None:
+    for step in range(len(values)):
+        for row in range(len(support)):
+            own = support[row]
+            for i in range(widths[own]):
+                if back:
+                    u[step, members[own, i]] += values[step, row, i] * r[step, row]
+                else:
+                    r[step, row] += values[step, row, i] * u[step, members[own, i]]
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
     cost: Floats  # (steps, size)
-    room: Floats  # (steps, rows)
-    shared: Floats  # (matrices, dense, dense)
-    shared_weights: Floats  # (steps, matrices)
-    directions: Floats  # (steps, rank, dense)
+    rhs: Floats  # (steps, rows)
+    hessians: tuple[sparse.csr_array, ...]  # symmetric, over u
+    hessian_weights: Floats  # (steps, hessians)
+    squares: Rows
     state_curvature: Floats  # (steps, states)
-    decay: Floats  # (steps, states)
-    gain: Floats  # (steps,)
+    decay: Floats  # (steps, states); 0 for a constant state
+    gain: Floats  # (steps, states)
     inflow: Floats  # (steps, states); the first step's holds what is left of the initial state
-    soft_rows: Floats  # (steps, soft, dense)
-    soft_room: Floats  # (steps, soft)
+    soft: Rows
+    soft_rhs: Floats  # (steps, soft rows)
     soft_price: Floats
-    soft_level: Floats
-    level_cost: float  # 0 leaves the level out
 
     def scaled(self, factor: float) -> "Program":
         """The same program with its objective multiplied."""
         return replace(
             self,
             cost=factor * self.cost,
-            shared_weights=factor * self.shared_weights,
-            directions=factor**0.5 * self.directions,
+            hessian_weights=factor * self.hessian_weights,
+            squares=self.squares._replace(values=factor**0.5 * self.squares.values),
             state_curvature=factor * self.state_curvature,
             soft_price=factor * self.soft_price,
-            level_cost=factor * self.level_cost,
         )
 
 
@@ -77,11 +130,11 @@ class Point:
     """A solution with its multipliers, or a guess at one."""
 
     u: Floats  # (steps, size)
-    level: float
     row_duals: Floats  # (steps, rows)
-    soft_duals: Floats  # (steps, soft)
+    soft_duals: Floats  # (steps, soft rows)
     link_duals: Floats  # (steps, states) how much one more unit of inflow lowers the objective
     iterations: int = 0
+    conjugate_gradients: int = 0
 
     def scaled(self, factor: float) -> "Point":
         """The same point for an objective multiplied by `factor`."""

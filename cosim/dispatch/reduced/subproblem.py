@@ -1,261 +1,192 @@
 """One round's convex model of the AC problem, and how well it turned out to predict."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cosim.arrays import Bools, Floats
-from cosim.dispatch import cycling
-from cosim.dispatch.objectives import Term
-from cosim.dispatch.problem import Horizon
-from cosim.dispatch.reduced.fleet import FleetModel
-from cosim.dispatch.reduced.limits import ChosenLimits, excess
-from cosim.dispatch.reduced.network import NetworkModel, Sample, Slopes, network_terms
-from cosim.dispatch.reduced.program import Point, Program
+from cosim.dispatch.reduced.instance import Instance, Iterate
+from cosim.dispatch.reduced.limit_rows import LimitRows
+from cosim.dispatch.reduced.penalties import Penalties
+from cosim.dispatch.reduced.program import Point, Program, Rows
+from cosim.dispatch.reduced.term_rows import HeadRows, sharing_rows
+from cosim.matrices import apply
 
-_VIOLATION_PRICE = 1e4  # against what the same move of the set-points is worth to the objective
-# A broken limit that the whole fleet can hardly move, as at the source, is not worth the losses.
-_FULL_SWING, _FUTILE_PU = 2.0, 1e-4
-# Long rows are far from the reference step. Aiming this far inside their limits saves a round.
-_BLOCK_MARGIN_PU = 3e-5
-_WIDEST_SCALE = 30.0
-_LEAST_CURVATURE = 0.03  # of the losses' Hessian at a kWh's worth: keeps steps short where flat
-_SUN_REWARD = 3e-5  # of a kWh's worth: no curtailing where the objective does not care
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """Set-points with their power flow and multipliers, in the scaled objective's unit."""
-
-    point: Point
-    sample: Sample
-    limit_prices: Floats  # (steps, limit rows)
-    peak_prices: Floats  # (steps,) per kW
-    damping: Floats  # (steps,) extra weight of the losses' Hessian, which shortens steps
-    tracking_prices: Mapping[str, Floats] = field(default_factory=dict)
+_LEAST_SECANT_COSINE = 0.05  # safeguards the rank-one update against a tiny denominator
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
     """How a program's solution fared in the exact power flow, step by step."""
 
-    rise: Floats  # of the Lagrangian, over the model's
-    missed: Floats  # the cost of tracking terms' errors, which the next round mends
-    bent: Floats  # the model's own second-order term
-    violation: Floats  # (steps, limit rows) p.u.
-    planned: Floats  # the summed violation that the model expected
-    unseen: Floats  # the summed violation that its rows do not show
+    lagrangian: Floats  # its true change, less the model's
+    tracking: Floats  # the cost of the squared terms' errors, which the next round mends
+    second_order: Floats  # the model's own term of curvature
+    violation: Floats  # (steps, limit rows)
+    planned: Floats  # (steps, limit rows) the violation that the model expected
+    unmodelled: Bools  # (steps, limit rows) limits that had no row
 
     @property
     def real_share(self) -> Floats:
         """How much of the model's curvature proved real, from 0 to 1."""
-        return np.clip(1 + self.rise / (self.bent + 1e-300), 0, 1)
+        return np.clip(1 + self.lagrangian / (self.second_order + 1e-300), 0, 1)
 
 
-class Instance:
-    """What one horizon's rounds share. The objective is scaled so that its slopes are near 1."""
+@dataclass(frozen=True, eq=False)
+class Refinements:
+    """What earlier rounds have found that this one's model needs."""
 
-    def __init__(
-        self, horizon: Horizon, fleet: FleetModel, network: NetworkModel, warm: bool
-    ) -> None:
-        self.warm = warm
-        self.horizon, self.fleet, self.network = horizon, fleet, network
-        worths, weights = cycling.term_worths(horizon), horizon.problem.weights
-        # A tracking term, once met, pulls no harder than the least term beside it.
-        least, worth = min(worths), max(min(worths), sum(worths) / _WIDEST_SCALE)
-        self.scale = 1 / (worth * fleet.unit_kwh)
-        self.least_slope, self.steepest_slope = least / worth, sum(worths) / worth
-        self.floor = _LEAST_CURVATURE * least * horizon.problem.hours
-        cares = any(weights.get(name) for name in ("losses", "phase_losses", "cost"))
-        cost, curvature = fleet.costs(horizon, 0.0 if cares else _SUN_REWARD * least)
-        self.cost, self.state_curvature = self.scale * cost, self.scale * curvature
-        self.decay, self.gain, self.inflow = fleet.links(horizon)
-        self.room = fleet.room(horizon)
-        self.peak = next((term for term in horizon.terms if term.shape == "peak"), None)
-
-    @property
-    def full_price(self) -> Floats:
-        """(steps,) what a violation costs, per unit."""
-        return _VIOLATION_PRICE * self.steepest_slope * self.gain / self.network.reach
-
-    def network_cost(self, sample: Sample) -> float:
-        peak = self.peak.value(sample.quantities["head_p_kw"]) if self.peak else 0.0
-        return float(self.scale * (sample.cost.sum() + peak))
-
-    def objective(self, iterate: Iterate) -> float:
-        u = iterate.point.u
-        states = u[:, self.fleet.layout.state_part]
-        value = np.vdot(self.cost, u) + 0.5 * np.vdot(self.state_curvature, states**2)
-        return float(value) + self.network_cost(iterate.sample)
-
-    def violation(self, sample: Sample) -> Floats:
-        return np.maximum(excess(self.horizon, sample), 0)
-
-    def slopes(self, iterate: Iterate) -> Slopes:
-        """A tracking term's multiplier stands for its slope, which a small miss would swamp."""
-
-        def slope(term: Term) -> Floats:
-            if term.shape == "peak":
-                return iterate.peak_prices[:, None] / self.scale
-            if term.shape == "squares" and term.quantity in iterate.tracking_prices:
-                return iterate.tracking_prices[term.quantity][:, None]
-            return term.slope(iterate.sample.quantities[term.quantity])
-
-        return [(term, slope(term)) for term in network_terms(self.horizon)]
-
-    def gradient(self, iterate: Iterate) -> Floats:
-        """(steps, dense) exact gradient of the network's part of the Lagrangian."""
-        slopes, prices = self.slopes(iterate), iterate.limit_prices / self.scale
-        return self.scale * self.network.gradient(self.horizon, iterate.sample, slopes, prices)
+    needed: Bools  # (steps, limit rows) limits that get a row
+    secants: list[Floats]  # (steps, size) further directions of curvature
+    back_off: Floats  # (steps, 1) how far inside its limits to aim
+    exact_rows: bool
 
 
 class Subproblem:
-    """The staged program around an iterate. Soft rows are the limits, then the peak's."""
+    """The staged program around an iterate. Its soft rows: limits, head terms, fair curtailment."""
 
     def __init__(
-        self, instance: Instance, at: Iterate, needed: Bools, learnt: list[Floats]
+        self, instance: Instance, penalties: Penalties, at: Iterate, refined: Refinements
     ) -> None:
-        """`learnt` adds (steps, dense) directions of curvature."""
-        self._instance, self._at = instance, at
-        horizon, network, scale = instance.horizon, instance.network, instance.scale
-        sample, dense = at.sample, instance.fleet.layout.dense_part
-        self._z = z = at.point.u[:, dense]
-        limits = ChosenLimits(
-            horizon, network, sample, at.limit_prices, instance.full_price, needed
+        self._instance, self._penalties, self._at = instance, penalties, at
+        layout, coordinates, scale = instance.layout, instance.coordinates, instance.scale
+        self._supports = supports = layout.supports
+        self._origin = origin = at.point.u.copy()
+        origin[:, coordinates.changes] = origin[:, coordinates.level_states] = 0
+        self._limits = limits = LimitRows(
+            instance, penalties, at.flow, at.limit_prices, refined.needed
         )
-        self._limits, self._count = limits, limits.duals.shape[1]
-        self.grouped = limits.grouped
-        rows, duals = limits.gradients, limits.duals
-        price = limits.reach * instance.full_price[:, None]
-        span = _FULL_SWING * np.abs(rows).sum(axis=2)
-        price[(span * limits.reach < _FUTILE_PU) & (limits.values(sample) > span)] = 1e-3
-        back_off = _BLOCK_MARGIN_PU * (instance.warm & (instance.gain[:, None] > 1)) / limits.reach
-        tie, level_cost = np.zeros_like(price), 0.0
-        if instance.peak:
-            # Two rows a step: the level is above the head power, and above the peak so far.
-            unit = instance.fleet.unit_kw
-            level_cost = scale * float(instance.peak.weight[0]) * unit
-            self._top_kw = max(sample.quantities["head_p_kw"].max(), instance.peak.target.max())
-            head = network.head_gradient(horizon, sample, "head_p_kw")[:, None] / unit
-            paid = at.peak_prices * unit
-            unpaid = np.full_like(paid, max(level_cost - paid.sum(), 0) / len(paid))
-            rows = np.concatenate([rows, head, 0 * head], axis=1)
-            duals = np.column_stack([duals, paid, unpaid])
-            price = np.hstack([price, np.full((len(z), 2), 2 * level_cost)])
-            tie = np.hstack([tie, -np.ones((len(z), 2))])
+        if refined.exact_rows and coordinates.is_one_cluster:
+            limits.make_exact()
+        self._head = head = HeadRows(instance, at)
+        self._rows = Rows.joined([limits.rows, head.rows]) if head.duals.size else limits.rows
+        self._values = np.hstack([limits.values(at.flow), head.values(at.flow)])
+        duals = np.hstack([limits.duals, head.duals])
 
-        # The rows are approximate; the objective's gradient takes up their error.
-        used = replace(at, limit_prices=limits.prices(limits.duals), tracking_prices={})
-        self._gradient = instance.gradient(used) - np.einsum("tk,tkd->td", duals, rows)
-        self._tracked = [
-            (term, network.head_gradient(horizon, sample, term.quantity))
-            for term in network_terms(horizon)
-            if term.shape == "squares" and term.quantity != "voltage_squared"
-        ]
-        weights = network.curvature(instance.slopes(at), instance.floor)
-        weights[:, 0] += at.damping / scale
-        extra = [np.sqrt(2 * scale * term.weight)[:, None] * along for term, along in self._tracked]
-        self._values = self._row_values(sample)
+        # The rows are approximate. The gradient takes up their error at the present multipliers.
+        steady = {index: at.slopes[index] for index in head.squared.keys() & at.slopes.keys()}
+        used = replace(at, slopes=head.slopes(head.duals, 0 * origin) | steady)
+        self._gradient = instance.lagrangian_gradient(used, limits.prices(limits.duals))
+        self._gradient -= self._rows.transposed_times(supports, duals, layout.size)
+        if head.squared:
+            lag = [
+                t.slope(at.flow.quantities[t.quantity]) - used.slopes[i]
+                for i, t in head.squared.items()
+            ]
+            self._gradient += head.tracked.transposed_times(
+                supports, scale * np.hstack(lag), layout.size
+            )
+
+        self._weights = instance.hessian_weights(at)
+        self._squares = Rows.joined(
+            [limits.across, head.squares, *map(self._as_row, refined.secants)]
+        )
+        cost = instance.cost + self._gradient - self._hessian_times(origin, equations=True)
+        cost[:, coordinates.level_states] = head.level_costs / len(cost)
+        soft = [limits.rows, head.with_levels()] if head.duals.size else [limits.rows]
+        rhs = [self._rows.times(supports, origin) - self._values]
+        rhs[0][:, : limits.duals.shape[1]] -= refined.back_off / limits.reach
+        prices = [limits.price, head.price]
+        if at.sharing_prices.size:
+            rows, shared = sharing_rows(instance)
+            soft, rhs = [*soft, rows], [*rhs, shared]
+            # As dear as a limit that all of them move: a fair share can always be found.
+            dearest = (
+                penalties.highest * instance.network.fleet.terminal_kva.sum() / instance.unit_kw
+            )
+            prices.append(dearest * instance.relative_hours[:, None] + 0 * shared)
         self.program = Program(
-            cost=instance.cost.copy(),
-            room=instance.room,
-            shared=np.array(network.hessians),
-            shared_weights=scale * weights,
-            directions=np.concatenate(
-                [limits.directions, *(a[:, None] for a in extra + learnt)], axis=1
-            ),
+            cost=cost,
+            rhs=instance.rhs,
+            hessians=instance.response.hessians,
+            hessian_weights=self._weights,
+            squares=self._squares,
             state_curvature=instance.state_curvature,
             decay=instance.decay,
             gain=instance.gain,
             inflow=instance.inflow,
-            soft_rows=rows,
-            soft_room=np.einsum("tkd,td->tk", rows, z) - self._values,
-            soft_price=price,
-            soft_level=tie,
-            level_cost=level_cost,
+            soft=Rows.joined(soft) if len(soft) > 1 else soft[0],
+            soft_rhs=np.hstack(rhs),
+            soft_price=np.hstack(prices),
         )
-        self.program.cost[:, dense] += self._gradient - self._bend(z)
-        self.program.soft_room[:, : self._count] -= back_off
-        self.guess = replace(at.point, level=0.0, soft_duals=duals)
+        link_duals = at.point.link_duals.copy()
+        link_duals[:, layout.constant] = head.level_duals()
+        self.guess = Point(
+            origin, at.point.row_duals, np.hstack([duals, at.sharing_prices]), link_duals
+        )
 
     def realise(self, point: Point) -> Iterate:
         """The program's solution with its exact power flow."""
-        instance = self._instance
-        z = point.u[:, instance.fleet.layout.dense_part]
-        sample = instance.network.sample(instance.horizon, z, self._at.sample.voltages)
-        prices = self._limits.prices(point.soft_duals[:, : self._count])
-        peak = self._at.peak_prices
-        if instance.peak:
-            peak = point.soft_duals[:, self._count] / instance.fleet.unit_kw
-        tracking: dict[str, Floats] = {
-            term.quantity: term.slope(x)[:, 0] for term, x in self._expected(z - self._z)
-        }
-        return Iterate(point, sample, prices, peak, self._at.damping, tracking)
+        limits, head, sharing = np.split(
+            point.soft_duals, [self._limits.duals.shape[1], self._values.shape[1]], axis=1
+        )
+        return Iterate(
+            point,
+            self._instance.flow(point.u, self._at.flow.voltages),
+            self._limits.prices(limits),
+            self._at.damping,
+            sharing,
+            self._head.slopes(head, point.u - self._origin),
+        )
 
     def errors(self, trial: Iterate) -> Errors:
+        instance, limits, move = self._instance, self._limits, self._move(trial)
+        second_order = 0.5 * _dots(move, self._hessian_times(move))
+        error = instance.scale * (trial.flow.smooth_cost - self._at.flow.smooth_cost)
+        error -= _dots(self._gradient, move) + second_order
+        tracking = np.zeros(len(move))
+        for term, value in self._head.expected(move):
+            miss = trial.flow.quantities[term.quantity] - value
+            tracking += instance.scale * (term.weight * miss**2)[:, 0]
+        expected = self._values + self._rows.times(self._supports, move)
+        found = np.hstack([limits.values(trial.flow), self._head.values(trial.flow)])
+        error += _dots(trial.point.soft_duals[:, : found.shape[1]], found - expected)
+        planned = limits.spread(np.maximum(expected[:, : limits.duals.shape[1]], 0) * limits.reach)
+        violation = self._penalties.violation(trial.flow)
+        unmodelled = limits.spread(np.ones(limits.used.shape)) == 0
+        return Errors(error - tracking, tracking, second_order, violation, planned, unmodelled)
+
+    def damping_for(self, trial: Iterate, error: Floats) -> Floats:
+        """How much more damping would have foreseen this error at each step."""
         move = self._move(trial)
-        bent = 0.5 * np.einsum("td,td->t", move, self._bend(move))
-        expected = self._values + np.einsum("tkd,td->tk", self.program.soft_rows, move)
-        rise = self._instance.scale * (trial.sample.cost - self._at.sample.cost)
-        rise -= np.einsum("td,td->t", self._gradient, move) + bent
-        missed = np.zeros(len(move))
-        for term, value in self._expected(move):
-            miss = (trial.sample.quantities[term.quantity] - value)[:, 0]
-            missed += self._instance.scale * term.weight * miss**2
-        found = self._row_values(trial.sample)
-        rise += (trial.point.soft_duals * (found - expected)).sum(axis=1)
-        planned, seen = (
-            (np.maximum(values[:, : self._count], 0) * self._limits.reach).sum(axis=1)
-            for values in (expected, found)
-        )
-        violation = self._instance.violation(trial.sample)
-        unseen = np.maximum(violation.sum(axis=1) - seen, 0)
-        return Errors(rise - missed, missed, bent, violation, planned, unseen)
+        return 2 * error / (_dots(move, apply(self.program.hessians[0], move)) + 1e-12)
 
-    def _expected(self, move: Floats) -> list[tuple[Term, Floats]]:
-        """Each tracked quantity after this move, as the program has it."""
-        before = self._at.sample.quantities
-        return [
-            (term, before[term.quantity] + (along * move).sum(axis=1, keepdims=True))
-            for term, along in self._tracked
-        ]
-
-    def damping_for(self, trial: Iterate, rise: Floats) -> Floats:
-        """How much more damping would have foreseen this rise at each step."""
-        move = self._move(trial)
-        return 2 * rise / (np.einsum("td,td->t", move, move @ self.program.shared[0]) + 1e-12)
-
-    def missed_curvature(self, trial: Iterate, steps: Bools) -> Floats:
-        """(steps, dense) a direction of curvature that explains the gradient found at `trial`.
+    def secant(self, trial: Iterate, steps: Bools) -> Floats:
+        """(steps, size) a direction of curvature that explains the gradient found at `trial`.
 
         This is the symmetric rank-one update. Across a load law's kink it is the kink's normal.
         """
-        move = self._move(trial)
-        modelled = self._gradient + self._bend(move)
-        modelled += np.einsum("tk,tkd->td", trial.point.soft_duals, self.program.soft_rows)
-        surprise = self._instance.gradient(trial) - modelled
-        along = np.einsum("td,td->t", surprise, move)
-        least = 0.05 * np.linalg.norm(surprise, axis=1) * np.linalg.norm(move, axis=1) + 1e-300
-        return surprise * ((steps & (along > 0)) / np.sqrt(np.maximum(along, least)))[:, None]
+        instance, move = self._instance, self._move(trial)
+        duals = trial.point.soft_duals[:, : self._values.shape[1]]
+        modelled = self._gradient + self._hessian_times(move)
+        modelled += self._rows.transposed_times(self._supports, duals, move.shape[1])
+        surprise = instance.lagrangian_gradient(trial, trial.limit_prices) - modelled
+        along = _dots(surprise, move)
+        seen = move * (np.diff(instance.coordinates.site_gradient.indptr) > 0)
+        least = _LEAST_SECANT_COSINE * np.sqrt(_dots(surprise, surprise) * _dots(seen, seen))
+        return (
+            surprise * ((steps & (along > 0)) / np.sqrt(np.maximum(along, least) + 1e-300))[:, None]
+        )
+
+    def _as_row(self, direction: Floats) -> Rows:
+        members, widths = self._supports
+        values = direction[:, members[0]] * (np.arange(members.shape[1]) < widths[0])
+        return Rows(np.zeros(1, np.int64), values[:, None])
 
     def _move(self, trial: Iterate) -> Floats:
-        return trial.point.u[:, self._instance.fleet.layout.dense_part] - self._z
+        return trial.point.u - self._origin
 
-    def _bend(self, z: Floats) -> Floats:
-        """Each step's Hessian times its z."""
-        program = self.program
-        along = np.einsum("trd,td->tr", program.directions, z)
-        shared = np.einsum("tm,mtd->td", program.shared_weights, z @ program.shared)
-        return shared + np.einsum("trd,tr->td", program.directions, along)
+    def _hessian_times(self, u: Floats, equations: bool = False) -> Floats:
+        """Each step's Hessian times its u, with or without the separators' equations."""
+        hessians, product = self._instance.response.hessians, np.zeros(u.shape)
+        for matrix, weight in zip(hessians[: 2 + equations], self._weights.T, strict=False):
+            if matrix.nnz:
+                product += weight[:, None] * apply(matrix, u)
+        if len(self._squares.support):
+            along = self._squares.times(self._supports, u)
+            product += self._squares.transposed_times(self._supports, along, u.shape[1])
+        return product
 
-    def _row_values(self, sample: Sample) -> Floats:
-        values, instance = self._limits.values(sample), self._instance
-        if not instance.peak:
-            return values
-        head = sample.quantities["head_p_kw"]
-        lowest = self._top_kw - 2 * sum(d.kva for d in instance.horizon.problem.fleet.devices)
-        so_far = np.full_like(head, max(instance.peak.target.max(), lowest))
-        return np.hstack(
-            [values, (np.hstack([head, so_far]) - self._top_kw) / instance.fleet.unit_kw]
-        )
+
+def _dots(a: Floats, b: Floats) -> Floats:
+    return np.einsum("td,td->t", a, b)

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Floats
-from cosim.dispatch.objectives import Quantity
-from cosim.dispatch.problem import Problem
-from cosim.dispatch.relaxed.inverters import Inverters
-from cosim.dispatch.relaxed.scaling import quantity_unit, term_layout
+from cosim.dispatch.model.costs import quantity_rows
+from cosim.dispatch.model.problem import Horizon
+from cosim.dispatch.model.scaling import quantity_unit
+from cosim.dispatch.model.terms import HEAD, LOSSES, Term
+from cosim.dispatch.relaxed.squared_limits import unbalance_scale
 from cosim.network.feeder import BASE_KVA, GROUND, LoadPorts
 from cosim.network.quantities import loss_factor
 
@@ -55,7 +56,7 @@ def load_power(ports: LoadPorts, port: int, squared: Symbol) -> Pair:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Parts:
     """Where each kind of entry lies in a vector."""
 
     sizes: dict[str, int]
@@ -75,57 +76,65 @@ class AcStep:
     Voltages are unknown as their change from `nominal`, which keeps digits across switches.
     """
 
-    def __init__(self, problem: Problem, inverters: Inverters, nominal: Complexes) -> None:
-        self._problem, self._inverters, self.nominal = problem, inverters, nominal
+    def __init__(self, first: Horizon, device_rows: sparse.csr_array, nominal: Complexes) -> None:
+        self._problem, self.nominal = first.problem, nominal
+        problem, variables = first.problem, first.problem.variables
         self.live = np.flatnonzero(problem.feeder.energised)
-        terms, limits = term_layout(problem), problem.limits
-        self.unknowns = Layout(
+        self.kwh = problem.fleet.store_values("kva")  # each energy is in hours at the rating
+        # Each maximum has an unknown and a row: an excess, or a peak's level.
+        self.maxima = [index for index, term in enumerate(first.terms) if not term.is_smooth]
+        self.unknowns = Parts(
             {
                 "real": len(self.live),
                 "imaginary": len(self.live),
-                "devices": inverters.size,
-                "over": len(limits.names),
-                "under": len(limits.names),
-                "soc": len(problem.fleet.batteries),
-                "peak": sum(term.shape == "peak" for term in terms),
+                "devices": variables.size,
+                "over": len(problem.limits.names),
+                "under": len(problem.limits.names),
+                "energy": len(self.kwh),
+                "maxima": len(self.maxima),
             }
         )
         x = casadi.SX.sym("x", self.unknowns.size)
         self._x = {name: x[self.unknowns[name], :] for name in self.unknowns.sizes}
         devices = self._x["devices"]
-        data = {
-            "load": casadi.SX.sym("load", len(problem.feeder.loads)),
-            "violation": casadi.SX.sym("violation"),
-            "discharge": casadi.SX.sym("discharge", len(problem.fleet.batteries)),
+        sizes = {"load": len(problem.feeder.loads), "violation": 1, "penalties": variables.size}
+        sizes |= {
+            "available": len(variables.sharing),
+            "hours": len(self.kwh),
+            "retention": len(self.kwh),
         }
+        data = {name: casadi.SX.sym(name, size) for name, size in sizes.items()}
         cost = data["violation"] * casadi.sum1(self._x["over"] + self._x["under"])
-        cost += casadi.dot(data["discharge"], constant(inverters.discharge_kw) @ devices)
-        peak = casadi.SX(0, 1)
-        for index, term in enumerate(terms):
-            value = self._quantity(term.quantity)
-            weight = data[f"weight{index}"] = casadi.SX.sym("weight")
-            if term.shape == "squares":
+        cost += casadi.dot(data["penalties"], devices)
+        maxima = [casadi.SX(0, 1)]
+        for index, term in enumerate(first.terms):
+            value, unit = self._quantity(term), quantity_unit(first, term)
+            weight = data[f"weight{index}"] = casadi.SX.sym("weight", value.numel())
+            if term.shape == "linear":
+                cost += casadi.dot(weight, value)
+            elif term.shape == "quadratic":
                 target = data[f"target{index}"] = casadi.SX.sym("target", value.numel())
-                cost += weight * casadi.sumsqr(value - target)
-            elif term.shape == "sum":
-                cost += weight * casadi.sum1(value)
+                cost += casadi.dot(weight, (value - target) ** 2)
             else:
-                unit = quantity_unit(problem, term.quantity)
-                peak = value / unit - self._x["peak"]
-                cost += weight * unit * self._x["peak"]
+                relative = data[f"relative{index}"] = casadi.SX.sym("relative")
+                highest = self._x["maxima"][self.maxima.index(index)]
+                maxima.append(relative * value / unit - highest)
+                cost += weight * unit * highest
 
-        slack = SLACK_UNIT * (self._x["under"] - self._x["over"])
-        p, q = devices[inverters.p.tolist(), :], devices[inverters.q.tolist(), :]
+        p, q = (devices[each.tolist(), :] for each in variables.circles.T)
+        kva = problem.fleet.values("kva")[variables.sharing]
+        fair = constant(variables.net_kw[variables.sharing]) @ devices
+        fair += data["available"] * casadi.sum1(devices[variables.share.tolist(), :])
         rows = {
             "balance": self._current_balance(data["load"]),
-            "limits": _squared(self._of_voltage(limits.matrix)) + slack,
+            "limits": self._limited() + SLACK_UNIT * (self._x["under"] - self._x["over"]),
             "circles": p**2 + q**2,
-            "zero": constant(inverters.zero) @ devices,
-            "capped": constant(inverters.capped) @ devices,
-            "peak": peak,
+            "devices": constant(device_rows) @ devices,
+            "fair": fair / casadi.DM(kva),
+            "maxima": casadi.vertcat(*maxima),
         }
-        self.data = Layout({name: each.numel() for name, each in data.items()})
-        self.rows = Layout({name: each.numel() for name, each in rows.items()})
+        self.data = Parts({name: each.numel() for name, each in data.items()})
+        self.rows = Parts({name: each.numel() for name, each in rows.items()})
         inputs = [x, casadi.vertcat(*data.values())]
         outputs = [casadi.densify(cost), casadi.densify(casadi.vertcat(*rows.values()))]
         self.function = casadi.Function("step", inputs, outputs, {"cse": True})
@@ -155,7 +164,7 @@ class AcStep:
 
         given = [
             constant(matrix / BASE_KVA) @ self._x["devices"]
-            for matrix in (self._inverters.p_kw, self._inverters.q_kvar)
+            for matrix in (self._problem.variables.p_kw, self._problem.variables.q_kvar)
         ]
         p, q = casadi.SX.zeros(len(ports)), casadi.SX.zeros(len(ports))
         for index, port in zip(fed.tolist(), port_of.ravel().tolist(), strict=True):
@@ -185,24 +194,30 @@ class AcStep:
             q += casadi.dot(v[1], i[0]) - casadi.dot(v[0], i[1])
         return p, q
 
-    def _quantity(self, name: Quantity) -> Symbol:
-        problem, devices = self._problem, self._x["devices"]
-        charge, discharge = self._inverters.charge_kw, self._inverters.discharge_kw
-        match name:
-            case "losses_kw" | "phase_losses_kw":
-                factor = loss_factor(problem.feeder, name == "losses_kw")
-                return casadi.sum1(BASE_KVA * _squared(self._of_voltage(factor)))
-            case "head_p_kw" | "head_q_kvar":
-                return BASE_KVA * self._head_power()[name == "head_q_kvar"]
-            case "voltage_squared":
-                limits = problem.limits
-                return _squared(self._of_voltage(limits.matrix[: len(limits.monitors)]))
-            case "fleet_p_kw":
-                return casadi.sum1(constant(discharge - charge) @ devices)
-            case "throughput_kw":
-                return constant(discharge + charge) @ devices
-            case "energy_kwh":
-                return self._x["soc"] * casadi.DM(problem.fleet.battery_values("kwh"))
+    def _limited(self) -> Symbol:
+        limits = self._problem.limits
+        squared = _squared(self._of_voltage(limits.matrix))
+        own, against = map(casadi.DM, unbalance_scale(limits))
+        parts = [squared[: limits.unbalance.start, :]]
+        if limits.positive_sequence.shape[0]:
+            positive = _squared(self._of_voltage(limits.positive_sequence))
+            parts.append(own * squared[limits.unbalance, :] - against * positive)
+        parts += [2 * slope * BASE_KVA * self._head_power()[0] for slope in limits.head_slope]
+        return casadi.vertcat(*parts)
+
+    def _quantity(self, term: Term) -> Symbol:
+        problem = self._problem
+        if term.quantity in LOSSES:
+            factor = loss_factor(problem.feeder, term.quantity == "losses_kw")
+            return casadi.sum1(BASE_KVA * _squared(self._of_voltage(factor)))
+        if term.quantity in HEAD:
+            return BASE_KVA * self._head_power()[HEAD.index(term.quantity)]
+        if term.quantity == "voltage_squared":
+            return _squared(self._of_voltage(problem.limits.matrix[problem.limits.voltages]))
+        on_devices, on_energy = map(constant, quantity_rows(problem.variables, term))
+        return on_devices @ self._x["devices"] + on_energy @ (
+            self._x["energy"] * casadi.DM(self.kwh)
+        )
 
 
 def _times(matrix: sparse.sparray, vector: Pair) -> Pair:

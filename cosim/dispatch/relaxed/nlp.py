@@ -1,20 +1,22 @@
 """The exact AC problem in IPOPT: step by step as in (8), or with all steps coupled."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import casadi
 import numpy as np
-from scipy import sparse
 
-from cosim.arrays import Bools, Complexes, Floats
-from cosim.dispatch import cycling
-from cosim.dispatch.problem import LIMIT_TOLERANCE_PU, Horizon, Plan, Problem
+from cosim.arrays import Complexes, Floats
+from cosim.dispatch.model.costs import penalties
+from cosim.dispatch.model.problem import LIMIT_TOLERANCE_PU, Horizon, Plan, Prices
+from cosim.dispatch.model.scaling import objective_unit, quantity_unit
+from cosim.dispatch.model.variables import Directions
 from cosim.dispatch.relaxed.ac_step import SLACK_UNIT, AcStep, Symbol, constant
-from cosim.dispatch.relaxed.inverters import Bounds, Inverters
-from cosim.dispatch.relaxed.scaling import objective_unit, quantity_unit
+from cosim.dispatch.relaxed.ranges import DeviceRanges, Ranges
+from cosim.dispatch.relaxed.squared_limits import squared_bounds, squared_slopes
+from cosim.matrices import scaled
 
 # Per `SLACK_UNIT` of violation, in units of `objective_unit`. The first is enough for most limits
 # and takes IPOPT a third fewer iterations; the second is for those that it leaves violated.
@@ -38,15 +40,12 @@ _IPOPT = {
 
 @dataclass(frozen=True, eq=False)
 class AcSolution:
-    """Rows are steps. Prices are as in `Plan`."""
+    """Rows are steps."""
 
     devices: Floats
     voltages: Complexes
-    soc: Floats
     converged: bool
-    limit_prices: Floats
-    energy_prices: Floats | None = None
-    peak_shares: Floats | None = None
+    prices: Prices
 
 
 class _Deadline(casadi.Callback):
@@ -73,25 +72,31 @@ class _Deadline(casadi.Callback):
 class AcProblem:
     """Limits are soft, so there is a solution wherever there is a power flow."""
 
-    def __init__(self, problem: Problem, inverters: Inverters, nominal: Complexes) -> None:
-        self._problem, self._inverters = problem, inverters
-        self._step = step = AcStep(problem, inverters, nominal)
+    def __init__(self, first: Horizon, nominal: Complexes) -> None:
+        self._problem, self._steps = first.problem, len(first.hours)
+        self._ranges = DeviceRanges(first.problem.variables)
+        self._step = step = AcStep(first, self._ranges.rows, nominal)
+        self._peaks = [
+            k for k, index in enumerate(step.maxima) if first.terms[index].shape == "peak"
+        ]
         self._deadline = _Deadline()
         x, data = casadi.SX.sym("x", step.unknowns.size), casadi.SX.sym("data", step.data.size)
         cost, rows = step.function(x, data)
         self._single = _ipopt({"x": x, "p": data, "f": cost, "g": rows})
 
-    def decoupled(self, horizon: Horizon, start: Plan, peak_kw: float) -> AcSolution:
-        """Each step alone, at the batteries' real power in `start`.
+    def decoupled(self, horizon: Horizon, start: Plan, levels: Mapping[int, float]) -> AcSolution:
+        """Each step alone, at the stores' real power in `start`.
 
-        A step pays for a peak only above `peak_kw`. Steps that the deadline cuts off
-        stay as they were; the first is always tried.
+        A step pays for a peak only above its level. Steps that the deadline cuts off stay as they
+        were; the first is always tried.
         """
         unknowns = self._step.unknowns
-        given = self._arguments(horizon, start, self._inverters.pinned(horizon, start.p_kw), 1)
-        given["lbx"][:, unknowns["soc"]] = given["x0"][:, unknowns["soc"]]
-        given["ubx"][:, unknowns["soc"]] = given["x0"][:, unknowns["soc"]]
-        given["lbx"][:, unknowns["peak"]] = peak_kw / quantity_unit(self._problem, "head_p_kw")
+        given = self._arguments(horizon, start, self._ranges.pinned(horizon, start.p_kw), 1)
+        given["lbx"][:, unknowns["energy"]] = given["x0"][:, unknowns["energy"]]
+        given["ubx"][:, unknowns["energy"]] = given["x0"][:, unknowns["energy"]]
+        for index, level in levels.items():
+            column = unknowns["maxima"].start + self._step.maxima.index(index)
+            given["lbx"][:, column] = level / quantity_unit(horizon, horizon.terms[index])
         x, multipliers = given["x0"].copy(), np.zeros_like(given["lbg"])
         solved = np.zeros(len(x), bool)
         costs: Sequence[float] = _VIOLATION_COSTS
@@ -102,50 +107,43 @@ class AcProblem:
             own = {name: rows[step] for name, rows in given.items()}
             x[step], multipliers[step], solved[step] = self._solve(self._single, own, costs)
             costs = _VIOLATION_COSTS[1:] if self._violates(x[step]) else _VIOLATION_COSTS
-        prices = self._limit_prices(horizon, x, multipliers)
-        return AcSolution(*self._read(x), bool(solved.all()), prices)
+        return self._solution(horizon, x, bool(solved.all()), multipliers)
 
-    def coupled(self, horizon: Horizon, start: Plan, bounds: Bounds) -> AcSolution:
-        """All steps at once, with the batteries' real power free within `bounds`."""
-        steps, layout = len(horizon.problem.hours), self._step.rows
-        given = self._arguments(horizon, start, bounds, steps)
+    def coupled(
+        self, horizon: Horizon, start: Plan, directions: Directions | None = None
+    ) -> AcSolution:
+        """All steps at once, with the stores' real power free."""
+        steps, step, energy = self._steps, self._step, horizon.envelope.energy
+        given = self._arguments(horizon, start, self._ranges.free(horizon, directions), steps)
+        given["p"][:, step.data["hours"]] = horizon.hours[:, None]
+        given["p"][:, step.data["retention"]] = energy.retention
         flat = {name: rows.ravel() for name, rows in given.items()}
-        stored = self._inverters.stored(horizon).ravel()
-        links = np.r_[stored, np.zeros((steps - 1) * layout.sizes["peak"])]
+        inflow = (energy.inflow_kwh / step.kwh).ravel()
+        links = np.r_[inflow, np.zeros((steps - 1) * len(self._peaks))]
         flat["lbg"], flat["ubg"] = np.r_[flat["lbg"], links], np.r_[flat["ubg"], links]
         self._deadline.at = horizon.deadline
         costs = _VIOLATION_COSTS[1:] if self._violates(given["x0"]) else _VIOLATION_COSTS
         x, multipliers, solved = self._solve(self.coupled_solver, flat, costs)
-        x = x.reshape(steps, -1)
-        own, linking = np.split(multipliers, [steps * layout.size])
-        own, unit = own.reshape(steps, -1), objective_unit(horizon)
-        kwh = self._problem.fleet.battery_values("kwh")
-        shares = None
-        for term in horizon.terms:
-            if term.shape == "peak":
-                whole = term.weight[0] * quantity_unit(self._problem, term.quantity) / unit
-                shares = own[:, layout["peak"]].ravel() / whole
-        return AcSolution(
-            *self._read(x),
-            solved,
-            self._limit_prices(horizon, x, own),
-            unit * linking[: stored.size].reshape(steps, len(kwh)) / kwh,
-            shares,
-        )
+        own, linking = np.split(multipliers, [steps * step.rows.size])
+        solution = self._solution(horizon, x.reshape(steps, -1), solved, own.reshape(steps, -1))
+        worth = objective_unit(horizon) * linking[: inflow.size].reshape(steps, -1) / step.kwh
+        return replace(solution, prices=replace(solution.prices, energy=worth))
 
     @cached_property
     def coupled_solver(self) -> Symbol:
-        step, hours = self._step, self._problem.hours
-        x = casadi.MX.sym("x", step.unknowns.size, len(hours))
-        data = casadi.MX.sym("data", step.data.size, len(hours))
-        cost, rows = step.function.map(len(hours))(x, data)
-        soc, devices, peak = (x[step.unknowns[name], :] for name in ("soc", "devices", "peak"))
-        of_soc, of_devices = map(constant, self._inverters.storage(hours))
+        step, steps = self._step, self._steps
+        x = casadi.MX.sym("x", step.unknowns.size, steps)
+        data = casadi.MX.sym("data", step.data.size, steps)
+        cost, rows = step.function.map(steps)(x, data)
+        energy, devices, maxima = (x[step.unknowns[k], :] for k in ("energy", "devices", "maxima"))
         links = [casadi.vec(rows)]
-        if soc.numel():
-            links.append(of_soc @ casadi.vec(soc) + of_devices @ casadi.vec(devices))
-        if peak.numel() > 1:
-            links.append(casadi.diff(casadi.vec(peak)))
+        if energy.numel():
+            stored = constant(scaled(1 / step.kwh, self._problem.variables.stored_kw)) @ devices
+            before = casadi.horzcat(0 * energy[:, 0], energy)[:, :steps]
+            hours, retention = (data[step.data[name], :] for name in ("hours", "retention"))
+            links.append(casadi.vec(energy - retention * before - hours * stored))
+        if self._peaks and steps > 1:
+            links.append(casadi.vec(casadi.diff(maxima[self._peaks, :], 1, 1)))
         problem = {"x": casadi.vec(x), "p": casadi.vec(data), "f": casadi.sum2(cost)}
         return _ipopt(problem | {"g": casadi.vertcat(*links)}, iteration_callback=self._deadline)
 
@@ -178,94 +176,82 @@ class AcProblem:
         slack = x[:, unknowns["over"]] + x[:, unknowns["under"]]
         return bool(SLACK_UNIT * slack.max(initial=0) > LIMIT_TOLERANCE_PU / 10)
 
-    def _read(self, x: Floats) -> tuple[Floats, Complexes, Floats]:
-        unknowns = self._step.unknowns
-        return x[:, unknowns["devices"]], self._step.voltages(x), x[:, unknowns["soc"]]
-
-    def _limit_prices(self, horizon: Horizon, x: Floats, multipliers: Floats) -> Floats:
-        size = self._problem.limits.magnitudes(self._step.voltages(x))
-        return 2 * size * multipliers[:, self._step.rows["limits"]] * objective_unit(horizon)
+    def _solution(self, horizon: Horizon, x: Floats, solved: bool, duals: Floats) -> AcSolution:
+        step, problem = self._step, self._problem
+        voltages, duals = step.voltages(x), objective_unit(horizon) * duals
+        per_size = squared_slopes(problem.limits, problem.network.sizes(voltages))
+        slopes = {}
+        for index, dual in zip(step.maxima, duals[:, step.rows["maxima"]].T, strict=True):
+            term = horizon.terms[index]
+            relative = term.relative_weight if term.shape == "peak" else 1
+            slopes[index] = relative * dual[:, None] / quantity_unit(horizon, term)
+        prices = Prices(
+            limits=per_size * duals[:, step.rows["limits"]],
+            slopes=slopes,
+            sharing=duals[:, step.rows["fair"]]
+            / problem.fleet.values("kva")[problem.variables.sharing],
+        )
+        return AcSolution(x[:, step.unknowns["devices"]], voltages, solved, prices)
 
     def _arguments(
-        self, horizon: Horizon, start: Plan, bounds: Bounds, sharing_peak: int
+        self, horizon: Horizon, start: Plan, ranges: Ranges, sharing_peak: int
     ) -> dict[str, Floats]:
         """What casadi's solver takes, each with a row per step."""
         problem, step, steps = self._problem, self._step, len(start.p_kw)
         unknowns, rows, unit = step.unknowns, step.rows, objective_unit(horizon)
+        variables, envelope = problem.variables, horizon.envelope
         x, lbx, ubx = (np.full((steps, unknowns.size), value) for value in (0.0, -np.inf, np.inf))
         lbg, ubg = np.zeros((2, steps, rows.size))
         data = np.zeros((steps, step.data.size))
 
         change = (start.voltages - step.nominal)[:, step.live]
         x[:, unknowns["real"]], x[:, unknowns["imaginary"]] = change.real, change.imag
-        x[:, unknowns["devices"]] = self._inverters.unknowns(start.p_kw, start.q_kvar)
-        x[:, unknowns["soc"]] = problem.fleet.soc_path(horizon.soc, start.p_kw, problem.hours)
-        lbx[:, unknowns["soc"]], ubx[:, unknowns["soc"]] = horizon.soc_range
+        x[:, unknowns["devices"]] = variables.of_setpoints(envelope, start.p_kw, start.q_kvar)
+        x[:, unknowns["energy"]] = envelope.energy_kwh(start.p_kw) / step.kwh
+        lbx[:, unknowns["energy"]] = envelope.least_kwh / step.kwh
+        ubx[:, unknowns["energy"]] = envelope.energy.ceiling_kwh / step.kwh
 
-        squared = problem.limits.magnitudes(start.voltages) ** 2
-        lbg[:, rows["limits"]] = np.where(horizon.lower > 0, horizon.lower**2, -np.inf)
-        ubg[:, rows["limits"]] = horizon.upper**2
-        x[:, unknowns["over"]] = (squared - horizon.upper**2).clip(0) / SLACK_UNIT
-        x[:, unknowns["under"]] = (horizon.lower**2 - squared).clip(0) / SLACK_UNIT
+        sizes = problem.network.sizes(start.voltages)
+        beyond = start.violation * squared_slopes(problem.limits, sizes) / SLACK_UNIT
+        lbg[:, rows["limits"]], ubg[:, rows["limits"]] = squared_bounds(horizon)
+        x[:, unknowns["over"]] = beyond * (sizes > horizon.upper)
+        x[:, unknowns["under"]] = beyond * (sizes < horizon.lower)
         lbx[:, unknowns["over"]] = lbx[:, unknowns["under"]] = 0
         ubx[:, unknowns["under"]] = np.where(horizon.lower > 0, np.inf, 0)
 
-        low, high, open_rows = _tightened(self._inverters, bounds)
-        lbx[:, unknowns["devices"]], ubx[:, unknowns["devices"]] = low, high
-        lbg[:, rows["circles"]] = lbg[:, rows["capped"]] = lbg[:, rows["peak"]] = -np.inf
-        ubg[:, rows["circles"]], ubg[:, rows["capped"]] = 1, bounds.ceiling
-        device_rows = slice(rows["circles"].start, rows["capped"].stop)
-        lbg[:, device_rows][~open_rows], ubg[:, device_rows][~open_rows] = -np.inf, np.inf
+        lbx[:, unknowns["devices"]], ubx[:, unknowns["devices"]] = ranges.low, ranges.high
+        lbg[:, rows["devices"]], ubg[:, rows["devices"]] = ranges.row_low, ranges.row_high
+        lbg[:, rows["circles"]], ubg[:, rows["circles"]] = -np.inf, ranges.squared_radius
+        low, high = variables.fair_range(envelope)
+        kva = problem.fleet.values("kva")[variables.sharing]
+        lbg[:, rows["fair"]] = np.where(high > 0, low / kva, -np.inf)
+        ubg[:, rows["fair"]] = np.where(high > 0, high / kva, np.inf)
 
+        data[:, step.data["available"]] = high
         data[:, step.data["load"]] = horizon.conditions.load
-        data[:, step.data["discharge"]] = cycling.discharge_penalty(horizon) / unit
+        data[:, step.data["penalties"]] = penalties(horizon) / unit
+        lbg[:, rows["maxima"]] = -np.inf
         for index, term in enumerate(horizon.terms):
             weight = term.weight / unit
-            if term.shape == "squares":
+            if term.shape == "quadratic":
                 data[:, step.data[f"target{index}"]] = term.target
-            elif term.shape == "peak":
-                weight = weight / sharing_peak
-                lbx[:, unknowns["peak"]] = term.target / quantity_unit(problem, term.quantity)
-            data[:, step.data[f"weight{index}"]] = weight[:, None]
+            elif not term.is_smooth:
+                place, size = step.maxima.index(index), quantity_unit(horizon, term)
+                is_peak, counted = term.shape == "peak", term.weight > 0
+                data[:, step.data[f"relative{index}"]] = term.relative_weight if is_peak else 1
+                above = np.where(counted, 0 if is_peak else term.target / size, np.inf)
+                ubg[:, rows["maxima"].start + place] = above[:, 0]
+                lbx[:, unknowns["maxima"].start + place] = term.floor / size if is_peak else 0
+                # An unknown that nothing pushes up rests on its bound, at any cost.
+                weight = (
+                    np.array((weight.max() or 1 / size) / sharing_peak)
+                    if is_peak
+                    else np.where(counted, weight, 1 / size)
+                )
+            data[:, step.data[f"weight{index}"]] = weight
         return {"x0": x, "p": data, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
 
 
 def _ipopt(problem: dict[str, Symbol], **options: Symbol) -> Symbol:
     quiet: Symbol = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
     return casadi.nlpsol("ac", "ipopt", problem, quiet | options | {"ipopt": _IPOPT})
-
-
-def _tightened(inverters: Inverters, bounds: Bounds) -> tuple[Floats, Floats, Bools]:
-    """Bounds that take over each row with one free unknown, and which rows are left.
-
-    IPOPT needs room inside every row, and a battery held at full power leaves its circle none.
-    The rows are the circles, `zero` and `capped`.
-    """
-    low, high = bounds.low.copy(), bounds.high.copy()
-    matrix = sparse.csr_array(sparse.vstack([inverters.zero, inverters.capped]))
-    matrix.eliminate_zeros()
-    equalities = inverters.zero.shape[0]
-    ceiling = np.hstack([np.zeros((len(low), equalities)), bounds.ceiling])
-    left = np.ones(ceiling.shape, bool)
-    while True:
-        free = high > low
-        count = free.astype(float) @ (matrix != 0).T
-        done = left & (count <= 1)
-        if not done.any():
-            break
-        left &= ~done
-        room = ceiling - np.where(free, 0, low) @ matrix.T
-        for row in np.flatnonzero(done.any(axis=0)):
-            entries = slice(*matrix.indptr[row : row + 2])
-            for column, factor in zip(matrix.indices[entries], matrix.data[entries], strict=True):
-                at = done[:, row] & free[:, column]
-                edge = np.clip(room[at, row] / factor, low[at, column], high[at, column])
-                if factor > 0 or row < equalities:
-                    high[at, column] = edge
-                if factor < 0 or row < equalities:
-                    low[at, column] = edge
-    p, q = inverters.p, inverters.q
-    circles = high[:, p] > low[:, p]
-    reach = np.where(circles, np.inf, np.sqrt((1 - low[:, p] ** 2).clip(0)))
-    low[:, q], high[:, q] = low[:, q].clip(-reach, reach), high[:, q].clip(-reach, reach)
-    return low, high, np.hstack([circles, left])

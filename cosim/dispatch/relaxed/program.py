@@ -1,8 +1,8 @@
-"""A cvxpy cone program that is compiled once and solved for many right-hand sides and costs.
+"""A cvxpy cone program that is compiled once and solved for many horizons.
 
 cvxpy's own parameters do this in memory that grows with variables times parameters: over 3 GB
 for IEEE 13. So each number that changes is compiled as a unique marker, which is then looked up
-in the solver's vectors and overwritten before every solve.
+in the solver's data and overwritten before every solve.
 """
 
 import time
@@ -13,12 +13,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from cosim.arrays import Floats
-from cosim.dispatch.problem import SolverFailure
+from cosim.dispatch.model.problem import SolverFailure
 from cosim.errors import InputError
 
 _FIRST_MARKER = 2.0**50  # far above any real entry, and whole numbers from here on are exact
+# The solver's vectors and matrices, and what each multiplies a given number by.
+_MARKED = {"A": 1.0, "b": 1.0, "c": 1.0, "P": 2.0}
 _CLARABEL = {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}
 # A solve that stalls short of those is reported, but is still a fair start for the AC stage.
 _CLARABEL |= {"reduced_tol_gap_abs": 1e-2, "reduced_tol_gap_rel": 1e-2, "reduced_tol_feas": 1e-3}
@@ -48,7 +51,7 @@ class Program:
         self._shapes: dict[str, tuple[int, ...]] = {}
 
     def given(self, name: str, shape: tuple[int, ...]) -> Floats:
-        """Numbers to be given later: one whole side of a constraint, or a variable's costs."""
+        """Numbers to be given later: a constraint's whole side, or factors of variables."""
         self._shapes[name] = shape
         markers = _FIRST_MARKER + self._count + np.arange(np.prod(shape, dtype=int), dtype=float)
         self._count += markers.size
@@ -60,27 +63,26 @@ class Program:
             self._solver.upper(), canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts={}
         )
         self._marked = {}
-        for key in ("b", "c"):
-            places = np.flatnonzero(abs(self._data[key]) >= _FIRST_MARKER)
-            found = self._data[key][places]
-            self._marked[key] = places, (abs(found) - _FIRST_MARKER).astype(int), np.sign(found)
+        for key in self._data.keys() & _MARKED:
+            found = _numbers(self._data[key]) / _MARKED[key]
+            places = np.flatnonzero(abs(found) >= _FIRST_MARKER)
+            index = (abs(found[places]) - _FIRST_MARKER).astype(int)
+            self._marked[key] = places, index, _MARKED[key] * np.sign(found[places])
         seen = np.sort(np.concatenate([index for _, index, _ in self._marked.values()]))
         if not np.array_equal(seen, np.arange(self._count)):
             raise RuntimeError(f"cvxpy {cp.__version__} did not pass each given number on as it is")
         if self._solver == "gurobi":
             _check_licence(len(self._data["c"]) + sum(self._data["dims"].soc))
 
-    def solve(self, given: Mapping[str, Floats], factor: float, deadline: float | None) -> Result:
-        """Variables and duals then hold the solution. `factor` scales the cost's fixed part."""
+    def solve(self, given: Mapping[str, Floats], deadline: float | None) -> Result:
+        """Variables and duals then hold the solution."""
         parts = [
             np.broadcast_to(given[name], shape).ravel() for name, shape in self._shapes.items()
         ]
         numbers = np.concatenate(parts)
-        data = self._data | {"b": self._data["b"].copy(), "c": self._data["c"] * factor}
-        if "P" in data:
-            data["P"] = data["P"] * factor
-        for key, (places, index, sign) in self._marked.items():
-            data[key][places] = sign * numbers[index]
+        data = self._data | {key: self._data[key].copy() for key in self._marked}
+        for key, (places, index, factor) in self._marked.items():
+            _numbers(data[key])[places] = factor * numbers[index]
 
         status, value, seconds = cp.SOLVER_ERROR, None, 0.0
         for options in _ATTEMPTS[self._solver]:
@@ -100,6 +102,10 @@ class Program:
             cause = "out of time or iterations" if status == cp.USER_LIMIT else status
             raise SolverFailure(f"{self._solver} did not solve the relaxation ({cause})")
         return Result(value, status == cp.OPTIMAL, seconds)
+
+
+def _numbers(data: Floats | sparse.sparray) -> Floats:
+    return data if isinstance(data, np.ndarray) else data.data
 
 
 def _check_licence(unknowns: int) -> None:

@@ -11,15 +11,17 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Floats, Ints
-from cosim.dispatch import cycling
-from cosim.dispatch.objectives import Quantity, Term
-from cosim.dispatch.problem import Horizon, Problem
-from cosim.dispatch.relaxed.inverters import Bounds, Inverters
+from cosim.dispatch.model import costs, cycling
+from cosim.dispatch.model.problem import Horizon, Prices, Problem
+from cosim.dispatch.model.scaling import objective_unit, quantity_unit
+from cosim.dispatch.model.terms import LOSSES, Term
+from cosim.dispatch.model.variables import Directions
 from cosim.dispatch.relaxed.lifted import Lifted, unknown_count
 from cosim.dispatch.relaxed.program import Program
-from cosim.dispatch.relaxed.scaling import objective_unit, quantity_unit, term_layout
 from cosim.dispatch.relaxed.sections import SectionedFeeder, port_shares
+from cosim.dispatch.relaxed.squared_limits import squared_bounds, unbalance_scale
 from cosim.errors import InputError
+from cosim.matrices import scaled
 from cosim.network.feeder import BASE_KVA, GROUND
 from cosim.network.loads import port_power
 from cosim.network.quantities import loss_factor
@@ -33,27 +35,23 @@ _NO_LIMIT = 1e3  # a squared magnitude
 
 @dataclass(frozen=True, eq=False)
 class ConeSolution:
-    """Rows are steps. Prices are as in `Plan`."""
+    """Rows are steps."""
 
     devices: Floats
-    soc: Floats
     value: float  # less the most that penalty (6) could add, so it is below the true optimum
     accurate: bool
     seconds: float  # in the solver itself
-    energy_prices: Floats
-    peak_kw: float
-    peak_shares: Floats | None
+    prices: Prices
+    levels: dict[int, float]  # of each peak, by the index of its term
 
 
 class Relaxation:
-    def __init__(
-        self, problem: Problem, inverters: Inverters, nominal: Complexes, phase_cuts: bool
-    ) -> None:
-        self._problem, self._inverters = problem, inverters
-        feeder, self._steps = problem.feeder, len(problem.hours)
+    def __init__(self, first: Horizon, nominal: Complexes, phase_cuts: bool) -> None:
+        self._problem = problem = first.problem
+        feeder, variables, self._steps = problem.feeder, problem.variables, len(first.hours)
         ports = np.vstack([feeder.load_ports.nodes.reshape(-1, 2), problem.fleet.ports])
         self.network = network = SectionedFeeder(feeder, ports, nominal)
-        _check_size(problem, unknown_count(network) + inverters.size)
+        _check_size(problem, unknown_count(network) + variables.size, self._steps)
         self._device_shares = port_shares(feeder, problem.fleet.ports, nominal)
         unit_load = np.ones((1, len(feeder.loads)))
         idle = abs(network.idle_admittance @ nominal)
@@ -63,20 +61,24 @@ class Relaxation:
         self.lifted = Lifted(network, self._current_scale)
 
         self.program = Program(problem.solver)
-        sizes = [self.lifted.size, inverters.size, len(problem.fleet.batteries)]
+        self._kwh = problem.fleet.store_values("kva")  # each energy is in hours at the rating
+        sizes = [self.lifted.size, variables.size, len(self._kwh)]
         self._unknowns = cp.Variable((sum(sizes), self._steps))
-        self._x, self._devices, self._soc = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        self._x, self._devices, self._energy = np.split(
+            np.arange(sum(sizes)), np.cumsum(sizes)[:-1]
+        )
         self._costs = [self._priced("cost", self._unknowns)]
         self._constraints: dict[str, cp.Constraint] = {}
+        self._levels: dict[int, cp.Variable] = {}
         self._add_network(phase_cuts)
         self._add_limits()
         if problem.fleet.devices:
-            self._add_inverters()
-        if problem.fleet.batteries:
-            self._add_batteries()
-        terms = term_layout(problem)
-        self._quantities = [self._quantity(term.quantity) for term in terms]
-        for index, term in enumerate(terms):
+            self._add_devices()
+        if len(self._kwh):
+            self._add_stores()
+        self._quantities = [self._quantity(term) for term in first.terms]
+        self._units = [quantity_unit(first, term) for term in first.terms]
+        for index, term in enumerate(first.terms):
             self._add_term(index, term)
         self.program.compile(cp.sum(self._costs), list(self._constraints.values()))
 
@@ -93,34 +95,47 @@ class Relaxation:
             and not any(section.floating for section in self.network.sections)
         )
 
-    def solve(self, horizon: Horizon, voltages: Complexes, bounds: Bounds) -> ConeSolution:
+    def solve(
+        self, horizon: Horizon, voltages: Complexes, directions: Directions | None = None
+    ) -> ConeSolution:
         """Loads enter as the constant power per node that they draw at (steps, nodes) voltages."""
-        fleet, unit = self._problem.fleet, objective_unit(horizon)
+        envelope, unit = horizon.envelope, objective_unit(horizon)
         given = self._network_values(horizon, voltages) | self._term_values(horizon, unit)
-        given |= {"low": bounds.low, "high": bounds.high, "ceiling": bounds.ceiling}
-        given["stored"] = self._inverters.stored(horizon)
-        given["soc_low"], given["soc_high"] = horizon.soc_range
+        given |= self._device_values(horizon, directions)
         by_column = {name: np.atleast_2d(rows).T for name, rows in given.items()}
-        result = self.program.solve(by_column, 1 / unit, horizon.deadline)
+        result = self.program.solve(by_column, horizon.deadline)
 
-        unknowns = np.asarray(self._unknowns.value).T
-        prices = np.zeros((self._steps, len(fleet.batteries)))
-        if fleet.batteries:
-            prices = self._constraints["(1k)"].dual_value.reshape(prices.shape) * unit
-        peak_kw, shares = -np.inf, None
-        if "peak" in self._constraints:
-            peak_kw = float(self._peak_kw.value[0, 0])
-            shares = self._constraints["peak"].dual_value.ravel() / given["peak_cost"]
-        most_kw = fleet.battery_kw(horizon.envelope.p_max_kw)
+        def dual(name: str) -> Floats:
+            return np.reshape(self._constraints[name].dual_value, (-1, self._steps)).T
+
+        worth = np.zeros((self._steps, 0))
+        if len(self._kwh):
+            worth = unit * dual("(1k)") / np.outer(horizon.hours, self._kwh)
+        slopes = {
+            index: unit
+            * dual(f"term {index}")
+            / self._units[index]
+            * given.get(f"relative{index}", 1)
+            for index, term in enumerate(horizon.terms)
+            if not term.is_smooth
+        }
+        linear = [term for term in horizon.terms if term.shape == "linear"]
+        entries = [self._quantities[horizon.terms.index(term)].shape[0] for term in linear]
+        constant = sum(
+            t.value(np.zeros((self._steps, n))) for t, n in zip(linear, entries, strict=True)
+        )
+        most_kw = envelope.power.max_kw[:, self._problem.fleet.stores]
+        penalty = (cycling.discharge_penalty(horizon) * most_kw).sum()
         return ConeSolution(
-            devices=unknowns[:, self._devices],
-            soc=unknowns[:, self._soc],
-            value=float(result.value * unit - (cycling.discharge_penalty(horizon) * most_kw).sum()),
+            devices=np.asarray(self._unknowns.value).T[:, self._devices],
+            value=float(result.value * unit + constant - penalty),
             accurate=result.accurate,
             seconds=result.seconds,
-            energy_prices=prices / fleet.battery_values("kwh"),
-            peak_kw=peak_kw,
-            peak_shares=shares,
+            prices=Prices(energy=worth, slopes=slopes),
+            levels={
+                i: np.asarray(level.value).item() * self._units[i]
+                for i, level in self._levels.items()
+            },
         )
 
     def _given(self, name: str, rows: int) -> Floats:
@@ -138,14 +153,14 @@ class Relaxation:
         return self._placed(matrix, part) @ self._unknowns
 
     def _add_network(self, phase_cuts: bool) -> None:
-        lifted, x, inverters = self.lifted, self._x, self._inverters
+        lifted, x, variables = self.lifted, self._x, self._problem.variables
         sections = self.network.sections
         # Each node's balance is in units of the current that feeds it.
         nodes = np.concatenate([section.far for section in sections])
         scale = np.repeat(1 / self._current_scale, [len(section.far) for section in sections])
         shape = (len(nodes), self.network.reference)
         self._per_node = sparse.csr_array((scale, (np.arange(len(nodes)), nodes)), shape=shape)
-        supplied = self._device_shares @ (inverters.p_kw + 1j * inverters.q_kvar) / BASE_KVA
+        supplied = self._device_shares @ (variables.p_kw + 1j * variables.q_kvar) / BASE_KVA
         spare = self._placed(supplied, self._devices) - self._placed(lifted.injected_power(), x)
         spare = _real_rows(self._per_node @ spare) @ self._unknowns
         a, b, c = lifted.minors(phase_cuts)
@@ -164,92 +179,137 @@ class Relaxation:
         """(1g) and (1h), soft."""
         limits = self._problem.limits
         rows, voltages = len(limits.names), len(limits.monitors)
-        self._squared = self.lifted.product(limits.matrix, limits.matrix).real
+        lifted, positive = self.lifted, limits.positive_sequence
+        self._squared = lifted.product(limits.matrix, limits.matrix).real
+        parts = [self._squared[: limits.unbalance.start]]
+        if positive.shape[0]:
+            own, against = unbalance_scale(limits)
+            squared_positive = lifted.product(positive, positive).real
+            parts.append(
+                scaled(own, self._squared[limits.unbalance]) - scaled(against, squared_positive)
+            )
+        parts += [2 * slope * BASE_KVA * lifted.head_power().real for slope in limits.head_slope]
         if not rows:
             return
         slack = cp.Variable((rows, self._steps), nonneg=True)
         self._costs.append(self._priced("violation", slack))
-        squared, eased = self._of(self._x, self._squared), slack / VIOLATION_COST
+        squared, eased = self._of(self._x, sparse.vstack(parts)), slack / VIOLATION_COST
         self._constraints["upper"] = squared - eased <= self._given("upper", rows)
         if voltages:
             lower = self._given("lower", voltages)
             self._constraints["lower"] = (squared + eased)[:voltages] >= lower
 
-    def _add_inverters(self) -> None:
-        inverters, devices = self._inverters, self._devices
-        p, q = self._of(devices[inverters.p]), self._of(devices[inverters.q])
-        self._constraints |= {
-            "(1i), (1j)": _cones(cp.Constant(np.ones(p.shape)), p, q),
-            "low": self._of(devices) >= self._given("low", inverters.size),
-            "high": self._of(devices) <= self._given("high", inverters.size),
-        }
-        if rows := inverters.capped.shape[0]:
-            ceiling = self._given("ceiling", rows)
-            self._constraints["capped"] = self._of(devices, inverters.capped) <= ceiling
+    def _add_devices(self) -> None:
+        variables, devices = self._problem.variables, self._devices
+        if count := len(variables.circles):
+            p, q = (self._of(devices[each]) for each in variables.circles.T)
+            self._constraints["(1i), (1j)"] = _cones(
+                cp.Constant(self._given("radius", count)), p, q
+            )
+        if count := variables.rows.shape[0]:
+            self._constraints["rows"] = self._of(devices, variables.rows) <= self._given(
+                "rhs", count
+            )
+        if count := len(variables.sharing):
+            kva = variables.fleet.values("kva")[variables.sharing]
+            net = self._of(devices, scaled(1 / kva, variables.net_kw[variables.sharing]))
+            share = self._of(devices[np.repeat(variables.share, count)])
+            for name, sign in (("fair high", 1), ("fair low", -1)):
+                lost = cp.multiply(self._given(f"{name} share", count), share)
+                self._constraints[name] = sign * (net + lost) <= self._given(name, count)
 
-    def _add_batteries(self) -> None:
-        devices, soc, batteries = self._of(self._devices), self._of(self._soc), len(self._soc)
-        of_soc, of_devices = self._inverters.storage(self._problem.hours)
-        stored = self._given("stored", batteries).ravel(order="F")
+    def _add_stores(self) -> None:
+        """(1k), over each step's length, and (1l)."""
+        energy, count = self._of(self._energy), len(self._kwh)
+        gained = cp.multiply(self._given("per hour", count), energy)
+        if self._steps > 1:
+            kept = cp.multiply(self.program.given("kept", (count, self._steps - 1)), energy[:, :-1])
+            gained -= cp.hstack([np.zeros((count, 1)), kept])
+        stored = self._of(self._devices, scaled(1 / self._kwh, self._problem.variables.stored_kw))
         self._constraints |= {
-            "net power": self._of(self._devices, self._inverters.zero) == 0,
-            "(1k)": of_soc @ _stacked(soc) + of_devices @ _stacked(devices) == stored,
-            "(1l) low": soc >= self._given("soc_low", batteries),
-            "(1l) high": soc <= self._given("soc_high", batteries),
+            "(1k)": gained - stored == self._given("inflow", count),
+            "(1l) low": energy >= self._given("least", count),
+            "(1l) high": energy <= self._given("ceiling", count),
         }
 
     def _add_term(self, index: int, term: Term) -> None:
-        """Sums need nothing here: they are part of the unknowns' cost."""
-        rows, size = self._quantities[index], quantity_unit(self._problem, term.quantity)
-        if term.shape == "peak":
-            peak = cp.Variable((1, 1))
-            self._peak_kw = peak * size
-            self._constraints["peak"] = rows / size @ self._unknowns <= peak
-            self._constraints["peak so far"] = peak >= self.program.given("peak_floor", (1, 1))
-            self._costs.append(self._priced("peak_cost", peak))
-        elif term.shape == "squares" and rows.shape[0]:
-            miss = cp.Variable((rows.shape[0], self._steps))
-            target = self._given(f"target{index}", rows.shape[0])
-            self._constraints[f"term {index}"] = rows / size @ self._unknowns - miss == target
-            weights = np.broadcast_to(size**2 * term.weight, miss.shape)
+        """A linear term needs nothing here: it is part of the unknowns' cost."""
+        rows, name = self._quantities[index] / self._units[index], f"term {index}"
+        if term.shape == "linear" or not rows.shape[0]:
+            return
+        value, miss = rows @ self._unknowns, cp.Variable((rows.shape[0], self._steps))
+        target = self._given(f"target{index}", rows.shape[0])
+        if term.shape == "quadratic":
+            self._constraints[name] = value - miss == target
+            weights = self._given(f"weight{index}", rows.shape[0])
             self._costs.append(cp.sum(cp.multiply(weights, cp.square(miss))))
+        elif term.shape == "excess":
+            self._constraints |= {name: value - miss <= target, f"{name} sign": miss >= 0}
+            self._costs.append(self._priced(f"weight{index}", miss))
+        else:
+            level = self._levels[index] = cp.Variable((1, 1))
+            weighted = cp.multiply(self._given(f"relative{index}", 1), miss)
+            self._constraints |= {
+                f"{name} value": value == miss,
+                name: weighted - level <= target,
+                f"{name} floor": level >= self.program.given(f"floor{index}", (1, 1)),
+            }
+            self._costs.append(self._priced(f"weight{index}", level))
 
-    def _quantity(self, name: Quantity) -> sparse.csr_array:
+    def _quantity(self, term: Term) -> sparse.csr_array:
         """Its entries, as rows over one step's unknowns."""
-        problem, lifted, x = self._problem, self.lifted, self._x
-        charge, discharge = self._inverters.charge_kw, self._inverters.discharge_kw
-        match name:
-            case "losses_kw" | "phase_losses_kw":
-                factor = loss_factor(problem.feeder, name == "losses_kw")
-                return self._placed(BASE_KVA * _total(lifted.product(factor, factor).real), x)
-            case "head_p_kw":
-                return self._placed(BASE_KVA * lifted.head_power().real, x)
-            case "head_q_kvar":
-                return self._placed(BASE_KVA * lifted.head_power().imag, x)
-            case "voltage_squared":
-                return self._placed(self._squared[: len(problem.limits.monitors)], x)
-            case "fleet_p_kw":
-                return self._placed(_total(discharge - charge), self._devices)
-            case "throughput_kw":
-                return self._placed(discharge + charge, self._devices)
-            case "energy_kwh":
-                kwh = problem.fleet.battery_values("kwh")
-                return self._placed(sparse.diags_array(kwh), self._soc)
+        problem, lifted = self._problem, self.lifted
+        if not term.on_network:
+            on_devices, on_energy = costs.quantity_rows(problem.variables, term)
+            on_energy = on_energy @ sparse.diags_array(self._kwh)
+            return self._placed(on_devices, self._devices) + self._placed(on_energy, self._energy)
+        if term.quantity in LOSSES:
+            factor = loss_factor(problem.feeder, term.quantity == "losses_kw")
+            return self._placed(BASE_KVA * _total(lifted.product(factor, factor).real), self._x)
+        if term.quantity == "voltage_squared":
+            return self._placed(self._squared[problem.limits.voltages], self._x)
+        head = BASE_KVA * lifted.head_power()
+        return self._placed(head.real if term.quantity == "head_p_kw" else head.imag, self._x)
+
+    def _device_values(self, horizon: Horizon, directions: Directions | None) -> dict[str, Floats]:
+        variables, envelope = self._problem.variables, horizon.envelope
+        energy, per_hour = envelope.energy, 1 / horizon.hours[:, None]
+        kva = variables.fleet.values("kva")[variables.sharing]
+        low, high = (each / kva for each in variables.fair_range(envelope))
+        return {
+            "radius": variables.radius(envelope),
+            "rhs": variables.rhs(envelope, directions),
+            **{
+                "fair high share": high,
+                "fair low share": high,
+                "fair high": high,
+                "fair low": -low,
+            },
+            "per hour": per_hour,
+            "kept": (per_hour * energy.retention)[1:],
+            "inflow": per_hour * energy.inflow_kwh / self._kwh,
+            "least": envelope.least_kwh / self._kwh,
+            "ceiling": energy.ceiling_kwh / self._kwh,
+        }
 
     def _term_values(self, horizon: Horizon, unit: float) -> dict[str, Floats]:
-        discharge_kw = self._placed(self._inverters.discharge_kw, self._devices)
-        values = {"cost": cycling.discharge_penalty(horizon) @ discharge_kw / unit}
+        values = {"cost": np.zeros((self._steps, self._unknowns.shape[0]))}
+        values["cost"][:, self._devices] = costs.penalties(horizon) / unit
         for index, term in enumerate(horizon.terms):
-            size = quantity_unit(self._problem, term.quantity)
-            if term.shape == "sum":
-                values["cost"] += np.outer(term.weight / unit, self._quantities[index].sum(axis=0))
-            elif term.shape == "squares":
-                values[f"target{index}"] = term.target / size
-            else:
+            size, rows = self._units[index], self._quantities[index]
+            weight, target = term.weight * size / unit, term.target / size
+            if term.shape == "linear":
+                values["cost"] += (
+                    np.broadcast_to(term.weight / unit, (self._steps, rows.shape[0])) @ rows
+                )
+            elif term.shape == "peak":
                 # No feeder exports more than it has connected, so that stands in for no floor.
                 least = -10 * BASE_KVA * self._current_scale.sum()
-                values["peak_floor"] = np.maximum(term.target, least) / size
-                values["peak_cost"] = term.weight[0] * size / unit
+                values[f"floor{index}"] = np.array(max(term.floor, least) / size)
+                values[f"relative{index}"] = term.relative_weight
+                weight, target = np.array(weight.max() or 1.0), (term.weight <= 0) * -least / size
+            values[f"weight{index}"] = weight * size if term.shape == "quadratic" else weight
+            values[f"target{index}"] = target
         return values
 
     def _network_values(self, horizon: Horizon, voltages: Complexes) -> dict[str, Floats]:
@@ -260,14 +320,15 @@ class Relaxation:
             for v, s in zip(voltages, power, strict=True)
         ]
         load = (self._per_node @ np.transpose(per_node)).T
+        lower, upper = squared_bounds(horizon)
         most_idle = abs(self.network.idle_admittance).sum(axis=1)
         most = np.maximum(self._carried(power, most_idle) / self._current_scale, 1) / LOWEST_PU
         return {
             "load": np.hstack([load.real, load.imag]),
             "current": most[:, self._current_owner] ** 2,
             "violation": np.ones(1),
-            "upper": np.minimum(horizon.upper**2, _NO_LIMIT),
-            "lower": horizon.lower[..., : len(self._problem.limits.monitors)].clip(0) ** 2,
+            "upper": np.minimum(upper, _NO_LIMIT),
+            "lower": lower[self._problem.limits.voltages].clip(0),
         }
 
     def _load_power(self, multipliers: Floats, voltages: Complexes) -> Complexes:
@@ -279,14 +340,12 @@ class Relaxation:
         """(steps, sections) the most apparent power that each section feeds; `idle` is per node."""
         feeder, fleet, network = self._problem.feeder, self._problem.fleet, self.network
         loads = abs(port_shares(feeder, feeder.load_ports.nodes, network.nominal[:-1]))
-        kva = np.array([device.kva / len(device.terminals) for device in fleet.devices])
-        fixed = abs(self._device_shares) @ kva[fleet.owner] / BASE_KVA
+        fixed = abs(self._device_shares) @ fleet.terminal_kva / BASE_KVA
         below = network.downstream(abs(load_power) @ loads.T + fixed + idle)
         return np.transpose([below[:, section.buses].sum(axis=1) for section in network.sections])
 
 
-def _check_size(problem: Problem, per_step: int) -> None:
-    steps = len(problem.hours)
+def _check_size(problem: Problem, per_step: int, steps: int) -> None:
     if per_step * steps > MOST_UNKNOWNS:
         fits = MOST_UNKNOWNS // per_step
         shorter = f", or a controller.horizon of at most {fits} steps" if fits else ""

@@ -1,14 +1,15 @@
 """Seeded small feeders with delta and voltage-dependent loads, and their dispatch problems."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cosim.devices import PV, Battery, Fleet, Terminal
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.problem import Horizon, Problem
 from cosim.network.feeder import GROUND
 from cosim.network.limits import feeder_limits
 from cosim.network.opendss.read import read_feeder
 from cosim.signals import Conditions
+from tests.dispatch.horizons import horizon_for, problem_of, uncontrolled
 
 BUSES = 4
 STEPS = 3
@@ -85,9 +86,9 @@ def random_horizon(seed, folder, weights=None, price=(20, 90)):
         )
         for k in (1, 2)
     )
-    fleet = Fleet(batteries, pvs)
+    fleet = Fleet((*batteries, *pvs))
     limits = feeder_limits(feeder, 0.9, 1.1, skip=["b2"] * (seed % 3 == 0), thermal=seed % 4 == 1)
-    problem = Problem(feeder, fleet, limits, weights or {"losses": 1}, np.full(STEPS, 0.25))
+    problem = problem_of(feeder, fleet, limits, weights)
     series = {
         "price": rng.uniform(*price, STEPS),
         "head_p_kw": rng.uniform(0, 200, STEPS),
@@ -96,11 +97,9 @@ def random_horizon(seed, folder, weights=None, price=(20, 90)):
     }
     load = rng.uniform(0.5, 1.2, (STEPS, len(feeder.loads)))
     conditions = Conditions(load, rng.uniform(0.2, 1, (STEPS, 2)), series)
-    in_service, evaluator = np.ones(4, bool), Evaluator(problem)
-    idle = fleet.idle_kw(conditions.solar, in_service)
-    sizes = limits.magnitudes(evaluator.flow.solve(load, evaluator.injection(idle, 0 * idle)))
+    horizon = horizon_for(problem, [0.25] * STEPS, conditions, hold=bool(seed % 2))
+    sizes = limits.magnitudes(uncontrolled(horizon).voltages)
     is_voltage = np.arange(len(limits.names)) < len(limits.monitors)
     lower = is_voltage * rng.choice([0.85, sizes[:, is_voltage].min()])
     upper = np.where(is_voltage, sizes[:, is_voltage].max(), sizes.max(axis=0)) + 1e-4
-    soc = np.full(2, 0.5)
-    return Horizon(problem, 0, conditions, soc, soc * (seed % 2), in_service, lower, upper)
+    return replace(horizon, lower=lower, upper=upper)

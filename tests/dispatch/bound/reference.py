@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from cosim.dispatch.evaluate import Evaluator
+from cosim.dispatch.model.problem import Prices
 from cosim.network.feeder import BASE_KVA
 from cosim.network.quantities import loss_factor
 
@@ -33,10 +33,10 @@ def load_power(laws, port, u, side):
 
 class Reference:
     def __init__(self, horizon):
-        self.horizon, self.evaluator = horizon, Evaluator(horizon.problem)
+        self.horizon = horizon
         self.rows, self.low, self.high, self.marks = [], [], [], {}
         problem = horizon.problem
-        steps, nodes, fleet = len(problem.hours), len(problem.feeder.nodes), problem.fleet
+        steps, nodes, fleet = len(horizon.hours), len(problem.feeder.nodes), problem.fleet
         sizes = [len(fleet.terminals)] * 2 + [nodes] * 2 + [len(fleet.batteries)] * 3
         self.shapes = [(steps, size) for size in sizes]
         x = [ca.SX.sym("x", size, steps) for size in sizes]  # power is per unit
@@ -49,11 +49,11 @@ class Reference:
                     self.require(peak - value / BASE_KVA, 0, np.inf, ("peak", t))
                     continue
                 target = np.broadcast_to(term.target, (steps, value.numel()))[t]
-                each = value if term.shape == "sum" else (value - target) ** 2
-                objective += term.weight[t] * ca.sum1(each)
+                each = value - target if term.shape == "linear" else (value - target) ** 2
+                objective += ca.sum1(term.weight[t] * each)
             if term.shape == "peak":
                 self.require(peak, term.target.max() / BASE_KVA, np.inf)
-                objective += term.weight[0] * BASE_KVA * peak
+                objective += term.weight[0, 0] * BASE_KVA * peak
         nlp = {"x": ca.vertcat(*map(ca.vec, x), peak), "f": objective, "g": ca.vertcat(*self.rows)}
         options = {"print_level": 0, "sb": "yes", "max_iter": 80, "bound_relax_factor": 0}
         self.solver = ca.nlpsol("nlp", "ipopt", nlp, {"ipopt": options, "print_time": False})
@@ -88,16 +88,18 @@ class Reference:
         self.require(limited, horizon.lower**2, horizon.upper**2, ("limits", t))
 
         self.inverters(t, p, q)
-        value, count = fleet.battery_values, len(fleet.batteries)
-        net = ca.DM(fleet.membership.T) @ p
-        self.require(net[count:], -np.inf, horizon.envelope.sun_kw[t] / BASE_KVA)
+        value, count = fleet.store_values, len(fleet.batteries)
+        net = ca.DM(np.eye(len(fleet.devices))[fleet.owner].T) @ p
+        self.require(
+            net[count:], -np.inf, horizon.envelope.power.available_kw[t, count:] / BASE_KVA
+        )
         self.require(net[:count] - discharge + charge, 0, 0)
         self.require(ca.vertcat(charge, discharge), 0, np.inf, ("flows", t))
         before = energies[:, t - 1] if t else ca.DM(horizon.soc * value("kwh") / BASE_KVA)
         spent = discharge / value("discharge_efficiency") - charge * value("charge_efficiency")
-        left = before * fleet.retention(problem.hours)[t] - problem.hours[t] * spent
+        left = before * value("retention_per_hour") ** horizon.hours[t] - horizon.hours[t] * spent
         self.require(energy - left, 0, 0, ("energy", t))
-        self.require(energy, *(soc[t] * value("kwh") / BASE_KVA for soc in horizon.soc_range))
+        self.require(energy, *(kwh[t] / BASE_KVA for kwh in energy_range(horizon)))
 
         inner = times(feeder.stamp(feeder.sources), v)
         head = ca.DM(feeder.source_current.real) - inner[0], feeder.source_current.imag - inner[1]
@@ -107,7 +109,7 @@ class Reference:
             "head_p_kw": BASE_KVA * (ca.dot(real, head[0]) + ca.dot(imag, head[1])),
             "head_q_kvar": BASE_KVA * (ca.dot(imag, head[0]) - ca.dot(real, head[1])),
             "voltage_squared": limited[: len(problem.limits.monitors)],
-            "fleet_p_kw": BASE_KVA * ca.sum1(net[:count]),
+            "total_kw": BASE_KVA * ca.sum1(net[:count]),
             "throughput_kw": BASE_KVA * (charge + discharge),
             "energy_kwh": BASE_KVA * energy,
         }
@@ -116,7 +118,7 @@ class Reference:
         envelope, fleet = self.horizon.envelope, self.horizon.problem.fleet
         self.require(p, envelope.p_min_kw[t] / BASE_KVA, envelope.p_max_kw[t] / BASE_KVA)
         self.require(p**2 + q**2, -np.inf, (envelope.kva[t] / BASE_KVA) ** 2)
-        for k, (owner, ratio) in enumerate(zip(fleet.owner, envelope.q_per_p, strict=True)):
+        for k, (owner, ratio) in enumerate(zip(fleet.owner, fleet.q_per_p, strict=True)):
             if np.isfinite(ratio):  # only PVs have one here, so p >= 0
                 self.require(ratio * p[k] + ca.vertcat(q[k], -q[k]), 0, np.inf)
             if k and fleet.owner[k - 1] == owner and fleet.devices[owner].balanced:
@@ -125,9 +127,10 @@ class Reference:
     def plans(self, starts, seed=0):
         """Local optima with their prices, best first: those that real batteries can follow."""
         horizon, rng, found = self.horizon, np.random.default_rng(seed), []
+        fleet = horizon.problem.fleet
         for start in range(starts):
             p, q = rng.uniform(-0.7, 0.7, (2, *self.shapes[0])) * horizon.envelope.kva
-            v = self.evaluator.plan(horizon, p, q).voltages
+            v = horizon.evaluate(p, q).voltages
             v = v * (1 + 0.1 * (start % 2) * rng.normal(size=(*v.shape, 2)).view(complex)[..., 0])
             parts = [p / BASE_KVA, q / BASE_KVA, v.real, v.imag, np.zeros((3, *self.shapes[4])), 0]
             guess = np.concatenate([np.ravel(part) for part in parts])
@@ -138,7 +141,7 @@ class Reference:
                 if feasible(horizon, plan):
                     found.append(plan)
                     break
-                for t, net in enumerate(horizon.problem.fleet.battery_kw(plan.p_kw)):
+                for t, net in enumerate(fleet.per_device(plan.p_kw)[:, fleet.stores]):
                     high[self.marks["flows", t]][np.r_[net > 0, net <= 0]] = 1e-10
         return sorted(found, key=lambda plan: plan.objective)
 
@@ -147,27 +150,26 @@ class Reference:
             return np.array([duals[self.marks[name, t]] for t in range(self.shapes[0][0])])
 
         p, q = BASE_KVA * x[: 2 * np.prod(self.shapes[0])].reshape(2, *self.shapes[0])
-        peak = -prices("peak")[:, 0] if ("peak", 0) in self.marks else None
-        weight = BASE_KVA * self.horizon.problem.weights.get("peak", 1)
-        voltages = self.evaluator.plan(self.horizon, p, q).voltages
-        return self.evaluator.plan(
-            self.horizon,
-            p,
-            q,
-            voltages,
-            limit_prices=2 * prices("limits") * self.horizon.problem.limits.magnitudes(voltages),
-            energy_prices=prices("energy") / BASE_KVA,
-            peak_shares=None if peak is None else peak / weight,
-        )
+        slopes = {
+            index: -prices("peak") / BASE_KVA
+            for index, term in enumerate(self.horizon.terms)
+            if term.shape == "peak"
+        }
+        voltages = self.horizon.evaluate(p, q).voltages
+        limits = 2 * prices("limits") * self.horizon.problem.limits.magnitudes(voltages)
+        found = Prices(limits, prices("energy") / BASE_KVA, slopes)
+        return self.horizon.evaluate(p, q, voltages, prices=found)
+
+
+def energy_range(horizon):
+    return horizon.envelope.least_kwh, horizon.envelope.energy.ceiling_kwh
 
 
 def feasible(horizon, plan):
-    fleet, soc, (low, high) = horizon.problem.fleet, horizon.soc, horizon.soc_range
-    path = fleet.soc_path(soc, plan.p_kw, horizon.problem.hours)
-    for t, hours in enumerate(horizon.problem.hours):
-        state = {"soc": path[t - 1] if t else soc, "solar": horizon.conditions.solar[t]}
-        given = plan.p_kw[t], plan.q_kvar[t]
-        possible = fleet.clip(*given, **state, in_service=horizon.in_service, hours=hours)
-        if not np.allclose(possible, given, rtol=0, atol=1e-4):
-            return False
-    return plan.violation.max() < 1e-8 and (path > low - 1e-8).all() and (path < high + 1e-8).all()
+    given, (low, high) = (plan.p_kw, plan.q_kvar), energy_range(horizon)
+    path, rounding = horizon.envelope.energy_kwh(plan.p_kw), 1e-8 * high
+    if not np.allclose(horizon.envelope.clip(*given), given, rtol=0, atol=1e-4):
+        return False
+    return (
+        plan.violation.max() < 1e-8 and ((path > low - rounding) & (path < high + rounding)).all()
+    )

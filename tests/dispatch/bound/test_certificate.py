@@ -10,8 +10,6 @@ import pytest
 from cosim.devices import PV, Battery, Fleet, Terminal
 from cosim.dispatch.bound import saddle
 from cosim.dispatch.bound.certificate import LowerBound
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.problem import Horizon, Problem
 from cosim.dispatch.reduced.method import Reduced
 from cosim.network.feeder import GROUND
 from cosim.network.limits import feeder_limits
@@ -22,6 +20,7 @@ from cosim.workflows.init import init
 from tests.benchmarks.bound import closed_loop
 from tests.dispatch.bound.cases import random_horizon
 from tests.dispatch.bound.reference import Reference
+from tests.dispatch.horizons import horizon_for, problem_of, uncontrolled, with_objective
 from tests.support import shared
 
 
@@ -46,22 +45,25 @@ def disturbed(horizon, plan, size, rng):
 
     kva = horizon.envelope.kva
     p_kw, q_kvar = plan.p_kw + kva * noise(kva), plan.q_kvar + kva * noise(kva)
-    moved = Evaluator(horizon.problem).plan(horizon, p_kw, q_kvar)
-    limit_prices, energy_prices = plan.limit_prices, plan.energy_prices
+    moved = horizon.evaluate(p_kw, q_kvar)
+    limit_prices, energy_prices = plan.prices.limits, plan.prices.energy
     return replace(
         plan,
         p_kw=p_kw,
         q_kvar=q_kvar,
         voltages=moved.voltages * (1 + 0.01 * noise(plan.voltages)),
-        limit_prices=limit_prices * (1 + noise(limit_prices)) + noise(limit_prices),
-        energy_prices=energy_prices * (1 + noise(energy_prices)) + 0.01 * noise(energy_prices),
+        prices=replace(
+            plan.prices,
+            limits=limit_prices * (1 + noise(limit_prices)) + noise(limit_prices),
+            energy=energy_prices * (1 + noise(energy_prices)) + 0.01 * noise(energy_prices),
+        ),
     )
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_losses_are_bounded_tightly_and_for_any_multipliers(seed, tmp_path):
     horizon, rng = random_horizon(seed, tmp_path), np.random.default_rng(seed)
-    best, bound = best_known(horizon), LowerBound(horizon.problem)
+    best, bound = best_known(horizon), LowerBound(horizon)
     # Current limits here leave almost no room, so their prices are huge and magnify each kink.
     most_percent = 10 if len(horizon.problem.limits.conductors) else 1
     assert -1e-4 < gap_percent(best, bound.compute(horizon, best)) < most_percent
@@ -88,7 +90,7 @@ def test_losses_are_bounded_tightly_and_for_any_multipliers(seed, tmp_path):
 @pytest.mark.parametrize("seed", [2, 3])
 def test_every_objective_is_bounded(weights, price, most_percent, seed, tmp_path):
     horizon, rng = random_horizon(seed, tmp_path, weights, price), np.random.default_rng(seed)
-    best, bound = best_known(horizon), LowerBound(horizon.problem)
+    best, bound = best_known(horizon), LowerBound(horizon)
     assert -1e-4 < gap_percent(best, bound.compute(horizon, best)) < most_percent
     for size in (1e-3, 0.03):
         assert bound.compute(horizon, disturbed(horizon, best, size, rng)) <= ceiling(best)
@@ -96,30 +98,28 @@ def test_every_objective_is_bounded(weights, price, most_percent, seed, tmp_path
 
 def test_a_peak_already_reached_is_the_bound(tmp_path):
     horizon = replace(random_horizon(2, tmp_path, {"peak": 1}), peak_kw=5000.0)
-    plan = Reduced(horizon.problem).plan(horizon)
-    assert LowerBound(horizon.problem).compute(horizon, plan) == pytest.approx(5000)
+    plan = Reduced(horizon).plan(horizon)
+    assert LowerBound(horizon).compute(horizon, plan) == pytest.approx(5000)
 
 
 def test_a_guide_tightens_the_bound_of_a_plan_without_prices(tmp_path):
     horizon = random_horizon(4, tmp_path)
-    problem, best = horizon.problem, best_known(horizon)
-    idle = problem.fleet.idle_kw(horizon.conditions.solar, horizon.in_service)
-    plan = Evaluator(problem).plan(horizon, idle, 0 * idle)
-    alone = LowerBound(problem).compute(horizon, plan)
-    guided = LowerBound(problem, Reduced(problem)).compute(horizon, plan)
+    plan, best = uncontrolled(horizon), best_known(horizon)
+    alone = LowerBound(horizon).compute(horizon, plan)
+    guided = LowerBound(horizon, Reduced(horizon)).compute(horizon, plan)
     assert alone < 0.999 * best.objective < guided <= ceiling(best)
 
 
 def test_there_is_no_bound_beside_a_plan_outside_the_limits(tmp_path):
     horizon = random_horizon(2, tmp_path)
     horizon = replace(horizon, lower=horizon.lower + 0.2, upper=horizon.upper + 0.2)
-    plan = Reduced(horizon.problem).plan(horizon)
-    assert LowerBound(horizon.problem).compute(horizon, plan) is None
+    plan = Reduced(horizon).plan(horizon)
+    assert LowerBound(horizon).compute(horizon, plan) is None
 
 
 def test_there_is_no_bound_where_convexity_is_not_proved(tmp_path):
     horizon = random_horizon(2, tmp_path, {"cost": 1}, price=(-80, -20))
-    plan, bound = Reduced(horizon.problem).plan(horizon), LowerBound(horizon.problem)
+    plan, bound = Reduced(horizon).plan(horizon), LowerBound(horizon)
     # Losses pay here, so the first multipliers fail, and no time is left to try others.
     assert bound.compute(replace(horizon, deadline=time.monotonic() - 1), plan) is None
     assert bound.compute(horizon, plan) < plan.objective
@@ -134,23 +134,21 @@ def test_a_stationary_point_that_is_no_minimum_is_not_certified(seed, tmp_path):
         Battery(name="b", terminals=each.terminals, kva=400, kw=400, kwh=1e4)
         for each in fleet.batteries
     ]
-    problem = replace(horizon.problem, fleet=Fleet(tuple(large)))
+    problem = problem_of(horizon.problem.feeder, Fleet(tuple(large)), horizon.problem.limits)
     least = replace(
         horizon,
         problem=problem,
         conditions=replace(
             horizon.conditions, load=0.1 * horizon.conditions.load, solar=np.zeros((3, 0))
         ),
-        final_soc=np.zeros(2),
+        hold=False,
         in_service=np.ones(2, bool),
         lower=0 * horizon.lower + 0.7,
         upper=0 * horizon.upper + 1.3,
     )
-    most = replace(least, problem=replace(problem, weights={"losses": -1}))
-    saddle_point = Reduced(problem).plan(least)
-    bound = LowerBound(most.problem).compute(
-        most, replace(saddle_point, objective=-saddle_point.objective)
-    )
+    most = with_objective(least, {"losses": -1})
+    saddle_point = Reduced(least).plan(least)
+    bound = LowerBound(most).compute(most, replace(saddle_point, objective=-saddle_point.objective))
     best = best_known(most)
     assert 5 * best.objective < bound <= ceiling(best) < -10 * saddle_point.objective
 
@@ -158,8 +156,8 @@ def test_a_stationary_point_that_is_no_minimum_is_not_certified(seed, tmp_path):
 def test_there_is_no_bound_for_a_mesh_too_dense(tmp_path, monkeypatch):
     monkeypatch.setattr(saddle, "MOST_UPDATES", 10)
     horizon = random_horizon(2, tmp_path)
-    plan = Reduced(horizon.problem).plan(horizon)
-    assert LowerBound(horizon.problem).compute(horizon, plan) is None
+    plan = Reduced(horizon).plan(horizon)
+    assert LowerBound(horizon).compute(horizon, plan) is None
 
 
 @pytest.mark.parametrize(
@@ -213,17 +211,16 @@ def test_a_local_optimum_beside_a_jump_in_the_load_is_not_certified(tmp_path):
     )
     feeder = read_feeder(tmp_path / "jump.dss")
     terminals = (Terminal("b.1", (feeder.node_index["b.1"], GROUND)),)
-    fleet = Fleet(pvs=(PV(name="pv", terminals=terminals, kva=200, kw=200),))
+    fleet = Fleet((PV(name="pv", terminals=terminals, kva=200, kw=200),))
     limits = feeder_limits(feeder, 0.9, 1.1)
-    problem = Problem(feeder, fleet, limits, {"losses": 1}, np.ones(1))
-    night, none = Conditions(np.ones((1, 1)), np.zeros((1, 1))), np.zeros(0)
-    horizon = Horizon(problem, 0, night, none, none, np.ones(1, bool), limits.lower, limits.upper)
+    night = Conditions(np.ones((1, 1)), np.zeros((1, 1)))
+    horizon = horizon_for(problem_of(feeder, fleet, limits), [1], night)
 
-    evaluator, plans = Evaluator(problem), []
+    plans = []
     for q_kvar in np.arange(-10.0, 80):
         with suppress(NotConverged):
-            plans.append(evaluator.plan(horizon, np.zeros((1, 1)), np.full((1, 1), q_kvar)))
+            plans.append(horizon.evaluate(np.zeros((1, 1)), np.full((1, 1), q_kvar)))
     losses = np.array([plan.objective for plan in plans])
     local = plans[np.argmax(np.diff(losses) > 0)]
     assert losses.min() < 0.98 * local.objective
-    assert 0.8 * losses.min() < LowerBound(problem).compute(horizon, local) <= losses.min()
+    assert 0.8 * losses.min() < LowerBound(horizon).compute(horizon, local) <= losses.min()

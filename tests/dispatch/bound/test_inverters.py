@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from cosim.devices import Battery, Fleet, Terminal
 from cosim.dispatch.bound import inverters
 
 STEPS = 200
@@ -13,11 +12,8 @@ STEPS = 200
 @pytest.mark.parametrize("p_range", [(-80, 80), (0, 60), (0, 100), (40, 40), (0, 0)])
 def test_least_cost_of_one_terminal(power_factor, p_range):
     rng = np.random.default_rng(0)
-    terminals = (Terminal("a.1", (0, -1)),)
-    device = Battery(
-        name="b", terminals=terminals, kva=100, kw=80, kwh=1, min_power_factor=power_factor
-    )
-    layout = inverters.layout(Fleet((device,)), np.zeros(1, int))
+    ratio = np.tan(np.arccos(power_factor)) if power_factor else -1.0
+    layout = inverters.Channels(np.arange(2), np.arange(2), np.zeros(1, int), np.array([ratio]))
     slopes = np.sort(rng.normal(size=(STEPS, 2)))
     data = np.tile([100.0, *p_range, p_range[0], 0], (STEPS, 1))
     offer = inverters.Offer(data, np.column_stack([np.zeros(STEPS), slopes]), 0.0)

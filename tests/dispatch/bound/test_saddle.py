@@ -6,7 +6,8 @@ from scipy import linalg, sparse
 
 from cosim import simd
 from cosim.dispatch.bound import saddle
-from cosim.dispatch.bound.saddle import Saddle, TooDense, outer, whole
+from cosim.dispatch.bound.saddle import Saddle, outer, whole
+from cosim.elimination import TooDense
 
 NODES, PORTS, STEPS = 12, 5, 11
 

@@ -6,89 +6,110 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from cosim.dispatch.reduced.general import solve_with_clarabel
+from cosim.dispatch.reduced.clarabel import solve_with_clarabel
 from cosim.dispatch.reduced.interior import InteriorPoint
-from cosim.dispatch.reduced.program import Layout, Point, Program
+from cosim.dispatch.reduced.program import Layout, Point, Program, Rows, Supports
 
 
-def random_program(seed):
+def random_program(seed, direct=True):
+    """x is (circles' variables, free ones with their multipliers, the copies of levels)."""
     rng = np.random.default_rng(seed)
-    steps, local, states = rng.integers(1, 20), 2 * rng.integers(0, 5), rng.integers(0, 11)
-    dense, soft, rank = 2 * rng.integers(1, 5), rng.integers(0, 6), rng.integers(0, 3)
-    free = local + dense
-    states = min(states, free)
-    unit = np.eye(free + states)
+    steps, round_, stores = rng.integers(1, 20), 2 * rng.integers(1, 9), rng.integers(0, 11)
+    tied, levels = rng.integers(0, 3), rng.integers(0, 3) * (seed % 3 == 0)
+    stores, soft, rank = min(stores, round_), rng.integers(0, 6) + levels, rng.integers(0, 3)
+    primal = round_ + tied
+    variables = primal + tied + levels
+    unit = np.eye(variables + stores + levels)
+    energies, copies = unit[variables : variables + stores], np.arange(primal + tied, variables)
 
     def scattered(rows):
-        return rng.normal(size=(rows, free)) * (rng.random((rows, free)) < 0.3)
+        return (rng.normal(size=(rows, round_)) * (rng.random((rows, round_)) < 0.3)) @ unit[
+            :round_
+        ]
 
-    pairs = rng.permutation(free).reshape(-1, 2)
+    pairs = rng.permutation(round_).reshape(-1, 2)
     circles = np.vstack([[0 * unit[a], unit[a], unit[b]] for a, b in pairs])
-    linear = scattered(rng.integers(0, 6)) @ unit[:free]
-    rows = np.vstack([circles, linear, unit[free:], -unit[free:]])
+    rows = np.vstack([circles, scattered(rng.integers(0, 6)), energies, -energies])
+    members = np.array([np.r_[rng.permutation(primal)[:2], copies] for _ in range(2)])
     layout = Layout(
-        int(local),
-        int(dense),
-        int(states),
-        len(pairs),
-        sparse.csr_array(rows),
-        sparse.csr_array(scattered(states) + np.eye(states, free)),
+        signs=np.r_[np.ones(primal), -np.ones(tied), np.ones(levels)],
+        circles=len(pairs),
+        rows=sparse.csr_array(rows),
+        links=sparse.csr_array(
+            np.vstack([scattered(stores) + unit[:stores], unit[copies]])[:, :variables]
+        ),
+        constant=stores + np.arange(levels),
+        supports=Supports(np.sort(members), np.full(2, members.shape[1])),
+        cliques=sparse.csr_array(np.ones((1, variables))),
+        direct=direct,
     )
-    room = rng.uniform(0.2, 2, (steps, len(rows)))
-    room[:, : len(circles)] *= np.arange(len(circles)) % 3 == 0
-    inflow = np.zeros((steps, states))
-    inflow[0] = rng.uniform(-0.15, 0.15, states)
-    root = rng.normal(size=(2, dense, max(dense // 2, 1)))  # singular, as neighbouring sites are
-    has_level = soft > 0 and seed % 3 == 0
+    rhs = rng.uniform(0.2, 2, (steps, len(rows)))
+    rhs[:, : len(circles)] *= np.arange(len(circles)) % 3 == 0
+    is_store = np.arange(stores + levels) < stores
+    inflow = np.zeros((steps, stores + levels))
+    inflow[0] = rng.uniform(-0.15, 0.15, stores + levels) * is_store
+    root = scattered(max(round_ // 2, 1))  # singular, as neighbouring sites are
+    equations = unit[primal : primal + tied].T @ (scattered(tied) - unit[round_:primal])
+    always = equations + equations.T + unit[round_:primal].T @ unit[round_:primal]
+    values = rng.normal(size=(steps, soft + rank, members.shape[1]))
+    values[:, :, 2:] = -np.eye(soft + rank, levels)
+    support = rng.integers(0, 2, soft + rank)
+    cost = rng.normal(size=(steps, len(unit))) * (np.arange(len(unit)) < primal)
+    cost[:, variables:] = np.where(is_store, rng.normal(size=inflow.shape), 2 / steps)
     return layout, Program(
-        cost=rng.normal(size=(steps, free + states)),
-        room=room,
-        shared=root @ root.transpose(0, 2, 1),
-        shared_weights=rng.random((steps, 2)) * (seed % 4 != 0),
-        directions=rng.normal(size=(steps, rank, dense)),
-        state_curvature=rng.random((steps, states)) * (seed % 2),
-        decay=rng.choice([0.0, 0.9, 1.0], (steps, states)),
-        gain=rng.choice([1.0, 15.0], steps),
+        cost=cost,
+        rhs=rhs,
+        hessians=(sparse.csr_array(root.T @ root), sparse.csr_array(always)),
+        hessian_weights=np.column_stack([rng.random(steps) * (seed % 4 != 0), np.ones(steps)]),
+        squares=Rows(support[soft:], values[:, soft:].copy()),
+        state_curvature=rng.random(inflow.shape) * (seed % 2) * is_store,
+        decay=rng.choice([0.0, 0.9, 1.0], inflow.shape) * is_store,
+        gain=np.where(is_store, rng.choice([1.0, 15.0], (steps, 1)), 1.0),
         inflow=inflow,
-        soft_rows=rng.normal(size=(steps, soft, dense)),
-        soft_room=rng.normal(size=(steps, soft)),
+        soft=Rows(support[:soft], values[:, :soft].copy()),
+        soft_rhs=rng.normal(size=(steps, soft)),
         soft_price=rng.choice([3.0, 100.0], (steps, soft)),
-        soft_level=-np.eye(1, soft).repeat(steps, axis=0) * has_level,
-        level_cost=2.0 * has_level,
     )
+
+
+def times(layout, rows, u):
+    return np.einsum("tkw,tkw->tk", rows.values, u[:, layout.supports.members[rows.support]])
 
 
 def objective(layout, program, point):
-    z, states = point.u[:, layout.dense_part], point.u[:, layout.state_part]
-    over = np.einsum("tkd,td->tk", program.soft_rows, z) - program.soft_room
-    over += program.soft_level * point.level
+    u, states = point.u.copy(), point.u[:, layout.state_part]
+    u[:, np.flatnonzero(layout.signs < 0)] = 0
+    hessians = np.array([each.toarray() for each in program.hessians])
+    over = times(layout, program.soft, u) - program.soft_rhs
     return (
-        np.vdot(program.cost, point.u)
-        + 0.5 * np.einsum("tm,ti,mij,tj->", program.shared_weights, z, program.shared, z)
-        + 0.5 * (np.einsum("trd,td->tr", program.directions, z) ** 2).sum()
+        np.vdot(program.cost, u)
+        + 0.5 * np.einsum("tm,ti,mij,tj->", program.hessian_weights, u, hessians, u)
+        + 0.5 * (times(layout, program.squares, u) ** 2).sum()
         + 0.5 * np.vdot(program.state_curvature, states**2)
         + np.vdot(program.soft_price, np.maximum(over, 0))
-        + program.level_cost * point.level
     )
 
 
 def infeasibility(layout, program, point):
-    slack = program.room - point.u @ layout.rows.T
+    slack = program.rhs - point.u @ layout.rows.T
     cones = slack[:, : 3 * layout.circles].reshape(len(slack), -1, 3)
     states = point.u[:, layout.state_part]
     links = states - program.inflow
-    links -= program.gain[:, None] * (point.u[:, : layout.links.shape[1]] @ layout.links.T)
+    links -= program.gain * (point.u[:, : layout.variables] @ layout.links.T)
     links[1:] -= program.decay[1:] * states[:-1]
+    equations = (point.u @ program.hessians[1])[:, np.flatnonzero(layout.signs < 0)]
     return max(
         (np.hypot(cones[..., 1], cones[..., 2]) - cones[..., 0]).max(),
         -slack[:, 3 * layout.circles :].min(initial=0),
         np.abs(links).max(initial=0),
+        np.abs(equations).max(initial=0),
+        np.ptp(states[:, layout.constant], axis=0).max(initial=0),
     )
 
 
 def cold(program):
-    parts = (program.room, program.soft_room, program.inflow)
-    return Point(0 * program.cost, 0.0, *(0 * each for each in parts))
+    parts = (program.cost, program.rhs, program.soft_rhs, program.inflow)
+    return Point(*(0 * each for each in parts))
 
 
 def solve(layout, program, guess=None, mu=10.0, most=80):
@@ -96,13 +117,16 @@ def solve(layout, program, guess=None, mu=10.0, most=80):
     return solver.solve(program, guess or cold(program), mu, 1e-5, most)
 
 
+@pytest.mark.parametrize("direct", [True, False], ids=["direct", "iterated"])
 @pytest.mark.parametrize("seed", range(60))
-def test_it_finds_clarabels_optimum(seed):
-    layout, program = random_program(seed)
+def test_it_finds_clarabels_optimum(seed, direct):
+    layout, program = random_program(seed, direct)
     ours, oracle = solve(layout, program), solve_with_clarabel(layout, program)
-    assert infeasibility(layout, program, ours) < 1e-7
+    assert infeasibility(layout, program, ours) < (1e-7 if direct else 1e-5)
     wanted = objective(layout, program, oracle)
-    assert objective(layout, program, ours) == pytest.approx(wanted, rel=1e-6, abs=1e-4)
+    assert objective(layout, program, ours) == pytest.approx(
+        wanted, rel=1e-6 if direct else 1e-5, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("solver", [solve, solve_with_clarabel])

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 
 from cosim.case import load_case
-from cosim.dispatch.evaluate import Evaluator
-from cosim.dispatch.problem import Horizon, Problem
-from cosim.dispatch.reduced import limits
+from cosim.dispatch.reduced import clusters, coordinates
 from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.dispatch.reduced.method import Reduced
 from cosim.scenario.load import load_scenario
+from tests.dispatch.horizons import horizon_for, problem_of, uncontrolled
 from tests.support import shared
 
 # Found with OpenDSS as a black box, by code that shares nothing with ours.
@@ -22,39 +21,25 @@ class Study:
     def __init__(self, source, *overrides):
         self.scenario = scenario = load_scenario(source, overrides)
         self.case = case = load_case(scenario)
-        hours = np.array(scenario.horizon_spans) * scenario.step_hours
-        weights = scenario.controller.weights
-        self.problem = Problem(case.feeder, case.fleet, case.limits, weights, hours)
-        self.soc = case.fleet.battery_values("soc")
+        self.problem = problem_of(case.feeder, case.fleet, case.limits, scenario.controller.weights)
+        self.soc = case.fleet.initial_soc
 
     def horizon(self, step=0, **fields):
-        case = self.case
-        return Horizon(
-            self.problem,
-            step * self.scenario.step_hours,
-            case.profiles.blocks(step, self.scenario.horizon_spans),
-            self.soc,
-            0 * self.soc,
-            np.ones(len(case.fleet.devices), bool),
-            case.limits.lower,
-            case.limits.upper,
-            **fields,
-        )
+        spans, hours = self.scenario.spans_at(step), self.scenario.step_hours
+        given = np.array(spans) * hours, self.case.profiles.blocks(step, spans)
+        return horizon_for(self.problem, *given, start_hours=step * hours, soc=self.soc, **fields)
 
     def cold(self, step=0, **fields):
-        return Reduced(self.problem).plan(self.horizon(step, **fields))
+        horizon = self.horizon(step, **fields)
+        return Reduced(horizon).plan(horizon)
 
     def loop(self, steps):
-        method = Reduced(self.problem)
+        method = Reduced(self.horizon())
         for step in range(steps):
-            plan = method.plan(self.horizon(step))
+            horizon = self.horizon(step)
+            plan = method.plan(horizon)
             yield step, plan
-            self.soc = self.case.fleet.soc_path(self.soc, plan.p_kw, self.problem.hours)[0]
-
-    def uncontrolled(self):
-        horizon = self.horizon()
-        idle = self.case.fleet.idle_kw(horizon.conditions.solar, horizon.in_service)
-        return Evaluator(self.problem).plan(horizon, idle, 0 * idle)
+            self.soc = horizon.rows(slice(1)).envelope.after(plan.p_kw[0])[0]
 
 
 @pytest.mark.parametrize("name", OPTIMA)
@@ -95,11 +80,11 @@ def test_it_converges_on_the_load_laws_kinks(seed):
     edges = f"batchedit load..* model=1 vminpu={low:.4f} vmaxpu={high:.4f}"
     wide = ["limits.v_min=0.8", "limits.v_max=1.2", "controller.horizon=6min"]
     study = Study("ieee13", f"feeder.commands=['{edges}']", "feeder.load_model=native", *wide)
-    plan, horizon, evaluator = study.cold(), study.horizon(), Evaluator(study.problem)
+    plan, horizon = study.cold(), study.horizon()
     assert plan.converged
     for _ in range(20):
         moved = plan.q_kvar + rng.normal(scale=2.0, size=plan.q_kvar.shape)
-        near = evaluator.plan(horizon, plan.p_kw, horizon.envelope.clip_reactive(plan.p_kw, moved))
+        near = horizon.evaluate(plan.p_kw, horizon.envelope.clip_reactive(plan.p_kw, moved))
         assert near.objective > plan.objective * (1 - 1e-5)
 
 
@@ -110,14 +95,46 @@ def test_clarabel_takes_over_when_the_structured_solver_fails(monkeypatch):
     plan = study.cold()
     assert plan.figures["clarabel_solves"] == plan.figures["rounds"] > 0
     assert plan.objective == pytest.approx(wanted.objective, rel=1e-6)
-    assert plan.energy_prices == pytest.approx(wanted.energy_prices, abs=1e-4)
+    assert plan.prices.energy == pytest.approx(wanted.prices.energy, abs=1e-4)
 
 
-def test_grouped_limits_come_close_to_the_least_violation(monkeypatch):
+def cut_finely(monkeypatch, iterated):
+    monkeypatch.setattr(clusters, "_MOST_SITES_IN_ONE", 0)
+    monkeypatch.setattr(clusters, "_CLUSTER_SITES", -2)
+    if iterated:
+        monkeypatch.setattr(coordinates, "_MOST_DIRECT_STATES", 0)
+
+
+@pytest.mark.parametrize("iterated", [False, True], ids=["direct", "iterated"])
+@pytest.mark.parametrize(
+    "study",
+    [
+        ["ieee123"],
+        ["ieee123", "feeder.commands=['new line.tie bus1=151 bus2=300 length=0.1']"],
+        ["ieee123", "controller.objective={cost=1,peak=0.01}", "profiles.price=50"],
+        ["ieee123", "controller.objective={fleet_power=1,losses=1}", "profiles.fleet_p_kw=100"],
+        ["ieee123", "controller.objective=voltage_deviation", "limits.unbalance=0.004"],
+        ["head_tracking"],
+        ["peak_shaving"],
+    ],
+    ids=" ".join,
+)
+def test_many_clusters_give_the_plan_of_one(study, iterated, monkeypatch):
+    study = Study(*study)
+    wanted = study.cold()
+    cut_finely(monkeypatch, iterated)
+    assert clusters.cut(study.problem.network).total > 2
+    plan = study.cold()
+    assert plan.converged and plan.meets_limits and plan.figures["clarabel_solves"] == 0
+    assert (plan.figures["conjugate_gradients"] > 0) or not iterated
+    assert plan.objective == pytest.approx(wanted.objective, rel=1e-4)
+
+
+def test_many_clusters_lessen_a_violation_as_far_as_one(monkeypatch):
     study = Study("ieee123", "limits.v_min=1.025", "limits.v_max=1.04", "controller.horizon=4min")
     exact = study.cold().violation.sum()
-    monkeypatch.setattr(limits, "_MOST_ROWS", 50)
-    assert 0.1 < exact < 0.8 * study.uncontrolled().violation.sum()
+    cut_finely(monkeypatch, iterated=True)
+    assert 0.1 < exact < 0.8 * uncontrolled(study.horizon()).violation.sum()
     assert study.cold().violation.sum() == pytest.approx(exact, rel=0.02)
 
 
@@ -125,7 +142,7 @@ def test_a_node_beyond_reach_does_not_spoil_the_objective():
     study = Study("ieee123", "controller.horizon=4min")
     wanted, horizon = study.cold(), study.horizon()
     horizon.upper[study.case.limits.names.index("150.1")] = 0.99  # the source bus
-    plan = Reduced(study.problem).plan(horizon)
+    plan = Reduced(horizon).plan(horizon)
     assert plan.violation.max() == pytest.approx(0.01, abs=1e-4)
     assert plan.objective == pytest.approx(wanted.objective, rel=1e-2)
 
@@ -135,5 +152,5 @@ def test_a_deadline_that_has_passed_still_gives_possible_set_points():
     plan = study.cold(deadline=time.monotonic())
     assert (plan.converged, plan.figures["rounds"]) == (False, 1)
     assert (np.hypot(plan.p_kw, plan.q_kvar) <= study.horizon().envelope.kva + 1e-9).all()
-    soc = study.case.fleet.soc_path(study.soc, plan.p_kw, study.problem.hours)
+    soc = study.horizon().envelope.energy_kwh(plan.p_kw) / study.case.fleet.store_values("kwh")
     assert soc.min() > 0.1 - 1e-6

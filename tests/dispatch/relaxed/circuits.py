@@ -3,8 +3,8 @@
 import numpy as np
 
 from cosim.case import load_case
-from cosim.dispatch.problem import Horizon, Problem
 from cosim.scenario.schema import Scenario
+from tests.dispatch.horizons import horizon_for, problem_of
 
 HEAD = """
 new circuit.tiny basekv=12.47 pu=1.02 bus1=a mvasc3=200 mvasc1=210
@@ -88,8 +88,5 @@ def tiny_case(folder, circuit, bus, **sections):
 
 def horizon_of(case, weights=None, steps=3, solver="clarabel"):
     hours = np.full(steps, case.scenario.step_hours)
-    problem = Problem(case.feeder, case.fleet, case.limits, weights or {"losses": 1}, hours, solver)
-    soc, limits = case.fleet.battery_values("soc"), case.limits
-    in_service = np.ones(len(case.fleet.devices), bool)
-    conditions = case.profiles.window(0, steps)
-    return Horizon(problem, 0, conditions, soc, soc, in_service, limits.lower, limits.upper)
+    problem = problem_of(case.feeder, case.fleet, case.limits, weights, solver=solver)
+    return horizon_for(problem, hours, case.profiles.window(0, steps), hold=True)

@@ -8,13 +8,14 @@ import pytest
 
 import cosim
 from cosim.case import load_case
-from cosim.dispatch.problem import SolverFailure
+from cosim.dispatch.model.problem import SolverFailure
 from cosim.dispatch.reduced.method import Reduced
 from cosim.dispatch.relaxed import program
 from cosim.dispatch.relaxed.method import Relaxed
 from cosim.errors import InputError
 from cosim.scenario.load import load_scenario
 from tests.dispatch.black_box import BlackBox
+from tests.dispatch.horizons import with_objective
 from tests.dispatch.relaxed.circuits import CIRCUITS, HEAD, SINGLE_PHASE, horizon_of, tiny_case
 from tests.dispatch.small import case_of, scenario
 from tests.support import shared
@@ -23,14 +24,14 @@ CONSTANT_POWER = {"load_model": "constant_power"}
 
 
 def planned(horizon, **options):
-    return Relaxed(horizon.problem, **options).plan(horizon)
+    return Relaxed(horizon, **options).plan(horizon)
 
 
 @pytest.mark.parametrize("name", CIRCUITS)
 def test_awkward_circuits_come_close_to_the_other_method(name, tmp_path):
     text, bus = CIRCUITS[name]
     horizon = horizon_of(tiny_case(tmp_path, HEAD + text, bus))
-    plan, best = planned(horizon), Reduced(horizon.problem).plan(horizon)
+    plan, best = planned(horizon), Reduced(horizon).plan(horizon)
     assert plan.converged
     assert plan.violation.max() < 1e-6
     assert 1 - 1e-5 <= plan.objective / best.objective <= 1.05
@@ -53,7 +54,7 @@ def test_what_is_called_a_bound_is_below_the_true_optimum(objective, tmp_path):
     horizon = horizon_of(case_of(spec, tmp_path), {objective: 1})
     plain, tight = (planned(horizon, phase_cuts=cuts).figures for cuts in (False, True))
     assert plain["relaxation_is_bound"] == tight["relaxation_is_bound"] == 1
-    best = BlackBox(spec, horizon.problem.hours).optimum()
+    best = BlackBox(spec, horizon.hours).optimum()
     assert plain["relaxation_objective"] < tight["relaxation_objective"] < best
 
 
@@ -72,14 +73,14 @@ def test_prices_are_the_objectives_slopes(weights, feeder, tmp_path):
     limits = {"v_min": 0.9, "v_max": 0.9995, "skip": ["a"]}
     case = tiny_case(tmp_path, SINGLE_PHASE, "b.1", feeder=feeder, limits=limits)
     horizon = horizon_of(case, weights)
-    method = Relaxed(horizon.problem)
+    method = Relaxed(horizon)
     plan = method.plan(horizon)
 
     fuller = method.plan(replace(horizon, soc=horizon.soc + 0.002))
     saved_per_kwh = (plan.objective - fuller.objective) / (0.002 * 30)
-    assert plan.energy_prices[0, 0] == pytest.approx(saved_per_kwh, rel=0.02)
+    assert plan.prices.energy[0, 0] == pytest.approx(saved_per_kwh, rel=0.02)
     if "peak" in weights:
-        assert plan.peak_shares.sum() == pytest.approx(1, abs=1e-3)
+        assert plan.prices.slopes[2].sum() / weights["peak"] == pytest.approx(1, abs=1e-3)
 
     # A decoupled step's prices hold at its battery power, so the battery is taken out.
     horizon = replace(horizon, in_service=np.array([False, True]))
@@ -88,19 +89,19 @@ def test_prices_are_the_objectives_slopes(weights, feeder, tmp_path):
         method.plan(replace(horizon, upper=np.array([highest - step]))) for step in (0, 2e-5)
     )
     slope = (tighter.objective - tight.objective) / 2e-5
-    assert tight.limit_prices.sum() == pytest.approx(slope, rel=0.05)
+    assert tight.prices.limits.sum() == pytest.approx(slope, rel=0.05)
 
 
 def test_one_compiled_problem_serves_changing_data(tmp_path):
     first = horizon_of(tiny_case(tmp_path, SINGLE_PHASE, "b.1", feeder=CONSTANT_POWER))
     weights = {"cost": 1, "soc_target": 0.05}
-    first = replace(first, problem=replace(first.problem, weights=weights))
+    first = with_objective(first, weights)
     conditions = replace(first.conditions, load=0.6 * first.conditions.load)
     conditions = replace(conditions, series={"price": np.array([900.0, 30, 400])})
     second = replace(first, conditions=conditions, soc=np.array([0.8]), start_hours=0.25)
-    method = Relaxed(first.problem)
+    method = Relaxed(first)
     method.plan(first)
-    again, best = method.plan(second), Reduced(second.problem).plan(second)
+    again, best = method.plan(second), Reduced(second).plan(second)
     assert 0 <= best.objective - again.figures["relaxation_objective"] < 1e-3 * abs(best.objective)
     assert again.objective == pytest.approx(best.objective, rel=1e-5)
 
@@ -112,7 +113,7 @@ def test_the_coupled_stage_converges_with_loads_behind_a_switch():
         )
     )
     horizon = horizon_of(case, {"cost": 1, "degradation": 0.005}, steps=6)
-    plan, best = planned(horizon), Reduced(horizon.problem).plan(horizon)
+    plan, best = planned(horizon), Reduced(horizon).plan(horizon)
     assert plan.converged
     assert "coupled_seconds" in plan.figures
     assert plan.objective == pytest.approx(best.objective, rel=1e-5)
@@ -120,7 +121,7 @@ def test_the_coupled_stage_converges_with_loads_behind_a_switch():
 
 def test_a_passed_deadline_is_a_failure_that_the_next_step_survives(tmp_path):
     horizon = horizon_of(load_case(load_scenario("ieee13")), steps=10)
-    method = Relaxed(horizon.problem)
+    method = Relaxed(horizon)
     with pytest.raises(SolverFailure, match="out of time"):
         method.plan(replace(horizon, deadline=time.monotonic()))
     assert method.plan(horizon).converged
@@ -128,14 +129,14 @@ def test_a_passed_deadline_is_a_failure_that_the_next_step_survives(tmp_path):
 
 def test_a_deadline_that_passes_after_the_relaxation_still_gives_an_exact_first_step(tmp_path):
     horizon = horizon_of(tiny_case(tmp_path, HEAD, "b.1"), {"cost": 1})
-    method = Relaxed(horizon.problem)
+    method = Relaxed(horizon)
     solve = method.relaxation.solve
     method.relaxation.solve = lambda late, *rest: solve(replace(late, deadline=None), *rest)
     plan = method.plan(replace(horizon, deadline=time.monotonic()))
     assert not plan.converged
     assert "coupled_seconds" not in plan.figures
-    assert plan.limit_prices[0].any()
-    assert not plan.limit_prices[1:].any()
+    assert plan.prices.limits[0].any()
+    assert not plan.prices.limits[1:].any()
 
 
 def test_a_load_that_the_feeder_cannot_carry_is_a_failure(tmp_path):
@@ -168,7 +169,7 @@ def test_gurobi_agrees_with_clarabel(weights, tmp_path):
     value = clarabel.figures["relaxation_objective"]
     assert gurobi.figures["relaxation_objective"] == pytest.approx(value, rel=1e-4)
     assert gurobi.objective == pytest.approx(clarabel.objective, rel=1e-4)
-    assert gurobi.energy_prices == pytest.approx(clarabel.energy_prices, rel=0.02)
+    assert gurobi.prices.energy == pytest.approx(clarabel.prices.energy, rel=0.02)
 
 
 def test_too_small_a_gurobi_licence_ends_the_run(tmp_path):

@@ -1,0 +1,95 @@
+"""Each step's horizon, from the forecast, the measurement and the peaks already paid for."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.dispatch.model.problem import DemandWindow, Horizon, Problem
+from cosim.scenario.forecast import Forecast
+from cosim.scenario.tariff import demand_windows
+from cosim.signals import Conditions, Measurement
+
+if TYPE_CHECKING:
+    from cosim.case import Case
+
+_SHORTEST_MONTH_HOURS = 28 * 24
+
+
+class Horizons:
+    def __init__(self, case: "Case", foresight: bool) -> None:
+        """Without `foresight`, the devices' unannounced needs are hidden until they arise."""
+        self._scenario, self._foresight = case.scenario, foresight
+        self.forecast = Forecast(case.scenario, case.profiles)
+        # Per demand charge, the month and the highest head power that has counted in it.
+        self._paid = [(-1, 0.0) for _ in case.scenario.demand_charge]
+
+    def observe(self, measurement: Measurement) -> None:
+        """Take note of the last step's head power."""
+        if not self._paid or measurement.head_p_kw is None or not measurement.step:
+            return
+        months, applies = demand_windows(self._scenario, np.array([measurement.step - 1]))
+        for charge in np.flatnonzero(applies[:, 0]):
+            month, highest = self._paid[charge]
+            before = highest if month == months[0] else 0.0
+            self._paid[charge] = int(months[0]), max(before, measurement.head_p_kw)
+
+    def at(
+        self,
+        problem: Problem,
+        measurement: Measurement,
+        bounds: tuple[Floats, Floats],
+        deadline: float | None = None,
+    ) -> Horizon:
+        scenario, step = self._scenario, measurement.step
+        spans = scenario.spans_at(step)
+        return Horizon(
+            problem,
+            start_hours=step * scenario.step_hours,
+            hours=np.array(spans) * scenario.step_hours,
+            conditions=with_measured(self.forecast.ahead(step, spans), measurement),
+            soc=measurement.soc,
+            in_service=measurement.in_service,
+            lower=bounds[0],
+            upper=bounds[1],
+            hold=scenario.controller.terminal == "hold",
+            foresight=self._foresight,
+            peak_kw=measurement.peak_kw,
+            demand=self._demand(step, spans),
+            deadline=deadline,
+        )
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"demand": [list(each) for each in self._paid]} if self._paid else {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._paid = [(month, highest) for month, highest in state.get("demand", self._paid)]
+
+    def _demand(self, step: int, spans: tuple[int, ...]) -> tuple[DemandWindow, ...]:
+        """Each charge in each month that a horizon of this length can touch."""
+        if not self._paid:
+            return ()
+        scenario, ends = self._scenario, np.cumsum(spans)
+        months, applies = demand_windows(scenario, step + np.arange(ends[-1]))
+        count = 1 + int(np.ceil((ends[-1] - 1) * scenario.step_hours / _SHORTEST_MONTH_HOURS))
+        return tuple(
+            DemandWindow(
+                charge.per_kw,
+                np.logical_or.reduceat(counted & (months == month), ends - spans),
+                highest if month == paid_month else 0.0,
+            )
+            for charge, counted, (paid_month, highest) in zip(
+                scenario.demand_charge, applies, self._paid, strict=True
+            )
+            for month in months[0] + np.arange(count)
+        )
+
+
+def with_measured(conditions: Conditions, measurement: Measurement) -> Conditions:
+    """Loads that no profile foresees are taken to stay as measured."""
+    if measurement.load is None:
+        return conditions
+    load = np.where(np.isfinite(measurement.load), measurement.load, conditions.load)
+    return replace(conditions, load=load)

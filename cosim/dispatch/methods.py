@@ -1,0 +1,59 @@
+"""Builds the planner that a scenario's `controller.method` names."""
+
+from typing import TYPE_CHECKING
+
+from cosim.dispatch import planners
+from cosim.dispatch.correction import Correction
+from cosim.dispatch.custom import Custom
+from cosim.dispatch.fairness import CostOfFairness
+from cosim.dispatch.local import Local, default_peak_kw
+from cosim.dispatch.model.problem import Horizon, Method
+from cosim.dispatch.planners import Planner, Rule
+
+if TYPE_CHECKING:
+    from cosim.case import Case
+
+PLANNING = ("reduced", "relaxed", "balanced")  # these know no more than was announced
+CERTIFIED = ("reduced", "relaxed")  # these optimise on the exact AC model
+
+
+def method_of(case: "Case") -> str:
+    return case.scenario.controller.method if case.fleet.devices else "none"
+
+
+def make_rule(case: "Case", correction: Correction, sun_is_known: bool) -> Rule | None:
+    """A rule outlives the model of the feeder, which a planner does not."""
+    method, peak_kw = method_of(case), case.scenario.controller.peak_kw
+    if method == "custom":
+        return Custom(case.scenario, case.feeder, case.fleet, sun_is_known)
+    if method == "local":
+        peak_kw = default_peak_kw(case.feeder) if peak_kw is None else peak_kw
+        return Local(peak_kw, correction, sun_is_known)
+    return None
+
+
+def make_planner(case: "Case", first: Horizon, rule: Rule | None, sun_is_known: bool) -> Planner:
+    if rule:
+        return planners.RuleFollower(rule)
+    if method_of(case) == "none":
+        return planners.NoControl(sun_is_known)
+    method = _make_method(case, first)
+    if len(first.problem.variables.sharing):
+        method = CostOfFairness(method, first, lambda unfair: _make_method(case, unfair))
+    return planners.Optimiser(method, planners.structure_of(first))
+
+
+def _make_method(case: "Case", first: Horizon) -> Method:
+    """Each is imported only when it is used, as their solvers are slow to load."""
+    settings = case.scenario.controller
+    if settings.method == "relaxed":
+        from cosim.dispatch.relaxed.method import Relaxed
+
+        return Relaxed(first)
+    if settings.method == "balanced":
+        from cosim.dispatch.balanced import Balanced
+
+        return Balanced(first, settings.formulation)
+    from cosim.dispatch.reduced.method import Reduced
+
+    return Reduced(first)

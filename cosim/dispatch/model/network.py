@@ -1,0 +1,107 @@
+"""The feeder as the controller sees it: exact voltages, quantities and gradients of set-points.
+
+One `Network` holds the only factorisation of the admittance matrix. The controller, its method and
+the bound all use it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Complexes, Floats
+from cosim.devices import Fleet
+from cosim.dispatch.model.terms import HEAD, LOSSES, Quantity
+from cosim.network import quantities
+from cosim.network.feeder import BASE_KVA, Feeder
+from cosim.network.limits import Limits
+from cosim.network.powerflow import PowerFlow
+
+Slopes = Sequence[tuple[Quantity, Floats]]  # derivatives against quantities; rows are steps
+
+
+class Network:
+    """Terminals that share a pair of nodes form one site, which is all that the feeder sees."""
+
+    def __init__(self, feeder: Feeder, fleet: Fleet, limits: Limits) -> None:
+        self.feeder, self.fleet, self.limits = feeder, fleet, limits
+        self.sites, site_of = np.unique(fleet.ports, axis=0, return_inverse=True)
+        self.site_of = site_of.ravel()
+        terminals = len(self.site_of)
+        entries = np.full(terminals, 1 / BASE_KVA), (self.site_of, np.arange(terminals))
+        self.per_site = sparse.csr_array(entries, shape=(len(self.sites), terminals))
+        self.flow = PowerFlow(feeder, self.sites)
+        self._transposes: dict[int, tuple[sparse.csr_array, sparse.csr_array]] = {}
+
+    def injection(self, p_kw: Floats, q_kvar: Floats) -> Complexes:
+        """(steps, sites) per unit."""
+        return (self.per_site @ (p_kw + 1j * q_kvar).T).T
+
+    def voltages(
+        self, load: Floats, p_kw: Floats, q_kvar: Floats, start: Complexes | None = None
+    ) -> Complexes:
+        """(steps, nodes). `start` is a guess at them."""
+        return self.flow.solve(load, self.injection(p_kw, q_kvar), start)
+
+    def head_kva(self, voltages: Complexes) -> Complexes:
+        """Per step, the power into the feeder."""
+        return BASE_KVA * quantities.head_power(self.feeder, voltages)
+
+    def monitor_pu(self, voltages: Complexes) -> Floats:
+        """All monitored voltages of one step, whether they are limited or not."""
+        return np.abs(self.feeder.monitor_matrix @ voltages)
+
+    def sizes(self, voltages: Complexes) -> Floats:
+        """(steps, limit rows) what the limits apply to."""
+        sizes = self.limits.magnitudes(voltages)
+        if not len(self.limits.head_slope):
+            return sizes
+        return np.hstack([sizes, self.limits.head_sizes(self.head_kva(voltages).real)])
+
+    def quantity(self, name: Quantity, voltages: Complexes) -> Floats:
+        if name == "voltage_squared":
+            return self.limits.magnitudes(voltages)[:, self.limits.voltages] ** 2
+        if name in LOSSES:
+            return BASE_KVA * quantities.losses(self.feeder, voltages, name == "losses_kw")[:, None]
+        head = self.head_kva(voltages)[:, None]
+        return head.real if name == "head_p_kw" else head.imag
+
+    def voltage_gradient(
+        self, slopes: Slopes, limit_prices: Floats | None, voltages: Complexes
+    ) -> Complexes:
+        """g such that the priced quantities and limited sizes change by Re(conj(g) . dv)."""
+        feeder, limits = self.feeder, self.limits
+        columns = np.ascontiguousarray(voltages.T)
+        gradient = np.zeros_like(columns)
+        head, squares = np.zeros(len(voltages), complex), []
+        for quantity, slope in slopes:
+            if quantity in LOSSES:
+                factor = quantities.loss_factor(feeder, quantity == "losses_kw")
+                parts = (factor @ columns) * (2 * BASE_KVA * slope[:, 0])
+                gradient += self._conjugate_transpose(factor) @ parts
+            elif quantity in HEAD:
+                head += slope[:, 0] * (1 if quantity == "head_p_kw" else 1j)
+            else:
+                squares.append(slope)
+        if limit_prices is not None:
+            head += limit_prices[:, limits.head] @ limits.head_slope
+        if head.any():
+            gradient += quantities.head_gradient(feeder, voltages, BASE_KVA * head + 0j).T
+        if limit_prices is None and not squares:
+            return gradient.T
+
+        rows = limits.matrix @ columns
+        sizes = np.abs(rows) + 1e-30
+        pull = 0 * sizes if limit_prices is None else limit_prices[:, : len(rows)].T / sizes
+        pull[limits.voltages] += 2 * np.transpose(sum(squares))
+        if limits.positive_sequence.shape[0]:
+            positive = limits.positive_sequence @ columns
+            pull[limits.unbalance] /= np.abs(positive)
+            against = pull[limits.unbalance] * (sizes[limits.unbalance] / np.abs(positive)) ** 2
+            gradient -= self._conjugate_transpose(limits.positive_sequence) @ (against * positive)
+        return (gradient + self._conjugate_transpose(limits.matrix) @ (pull * rows)).T
+
+    def _conjugate_transpose(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        if id(matrix) not in self._transposes:  # the matrix is kept, so its id stays its own
+            self._transposes[id(matrix)] = matrix, sparse.csr_array(matrix.conj().T)
+        return self._transposes[id(matrix)][1]

@@ -1,0 +1,103 @@
+"""Every objective that a scenario can name, as terms. No method knows these names."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.dispatch.model.problem import Horizon
+from cosim.dispatch.model.terms import Quantity, Term
+
+_KW_PER_MW = 1000
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """The sum of named objectives, as `Problem.objective`."""
+
+    weights: Mapping[str, float]
+
+    def __call__(self, horizon: Horizon) -> tuple[Term, ...]:
+        return tuple(
+            replace(term, weight=weight * term.weight)
+            for name, weight in self.weights.items()
+            if weight
+            for term in _DEFINITIONS[name](horizon)
+        )
+
+
+def _integral(quantity: Quantity) -> Callable[[Horizon], list[Term]]:
+    return lambda horizon: [Term(quantity, "linear", horizon.hours[:, None])]
+
+
+def _voltage_deviation(horizon: Horizon) -> list[Term]:
+    return [Term("voltage_squared", "quadratic", horizon.hours[:, None], np.ones((1, 1)))]
+
+
+def _cost(horizon: Horizon) -> Iterator[Term]:
+    """All head power earns or pays the export price, and imports pay the difference as well."""
+    series, mwh = horizon.conditions.series, np.divide(horizon.hours[:, None], _KW_PER_MW)
+    price = series.get("price", 0 * horizon.hours)[:, None]
+    export_price = series["export_price"][:, None] if "export_price" in series else price
+    yield Term("head_p_kw", "linear", mwh * export_price)
+    if "export_price" in series:
+        yield Term("head_p_kw", "excess", mwh * (price - export_price))
+    for window in horizon.demand:
+        so_far = np.full((1, 1), window.so_far_kw)
+        yield Term("head_p_kw", "peak", window.per_kw * window.rows[:, None], so_far)
+
+
+def _peak(horizon: Horizon) -> list[Term]:
+    """It is no use to go below the run's peak so far."""
+    so_far = np.full((1, 1), -np.inf if horizon.peak_kw is None else horizon.peak_kw)
+    return [Term("head_p_kw", "peak", np.ones((len(horizon.hours), 1)), so_far)]
+
+
+def _head_tracking(quantity: Quantity) -> Callable[[Horizon], list[Term]]:
+    return lambda horizon: [
+        Term(
+            quantity,
+            "quadratic",
+            horizon.hours[:, None],
+            horizon.conditions.series[quantity][:, None],
+        )
+    ]
+
+
+def _fleet_power(horizon: Horizon) -> list[Term]:
+    target = horizon.conditions.series["fleet_p_kw"][:, None]
+    batteries = horizon.problem.fleet.of_kind("battery")
+    return [Term("total_kw", "quadratic", horizon.hours[:, None], target, batteries)]
+
+
+def _degradation(horizon: Horizon) -> list[Term]:
+    batteries = horizon.problem.fleet.of_kind("battery")
+    return [Term("throughput_kw", "linear", horizon.hours[:, None], members=batteries)]
+
+
+def _soc_target(horizon: Horizon) -> list[Term]:
+    fleet, steps = horizon.problem.fleet, len(horizon.hours)
+    batteries = fleet.of_kind("battery")
+    target = (fleet.values("soc_target") * fleet.values("kwh"))[None, batteries]
+    return [Term("energy_kwh", "quadratic", np.eye(steps, 1, 1 - steps), target, batteries)]
+
+
+def _curtailment(horizon: Horizon) -> list[Term]:
+    pvs = horizon.problem.fleet.of_kind("pv")
+    sun_kw = horizon.envelope.power.available_kw[:, pvs]
+    return [Term("net_kw", "linear", -horizon.hours[:, None], sun_kw, pvs)]
+
+
+_DEFINITIONS: dict[str, Callable[[Horizon], Iterable[Term]]] = {
+    "losses": _integral("losses_kw"),
+    "phase_losses": _integral("phase_losses_kw"),
+    "voltage_deviation": _voltage_deviation,
+    "cost": _cost,
+    "peak": _peak,
+    "head_power": _head_tracking("head_p_kw"),
+    "head_reactive": _head_tracking("head_q_kvar"),
+    "fleet_power": _fleet_power,
+    "degradation": _degradation,
+    "soc_target": _soc_target,
+    "curtailment": _curtailment,
+}

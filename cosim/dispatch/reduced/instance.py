@@ -1,0 +1,199 @@
+"""One horizon in the program's coordinates: what its rounds share, and their exact evaluation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats
+from cosim.dispatch.model import costs, scaling
+from cosim.dispatch.model.network import Slopes
+from cosim.dispatch.model.problem import Horizon
+from cosim.dispatch.model.terms import LOSSES, Quantity
+from cosim.dispatch.model.variables import LOOSE, Directions
+from cosim.dispatch.reduced.coordinates import Coordinates
+from cosim.dispatch.reduced.program import Point
+from cosim.dispatch.reduced.response import Response
+from cosim.matrices import apply
+
+_MARGIN = 1e-7  # keeps an interior where a range closes to a point, as a PV's does at night
+_WIDEST_SCALE = 30.0  # the steepest slope that the scaled objective may have
+_LEAST_CURVATURE = 0.03  # of the losses' Hessian at a kWh's worth: keeps moves short where flat
+_USE_REWARD = 3e-5  # of a kWh's worth: no curtailing where the objective does not care
+_ADJOINT_TOLERANCE = 1e-6
+_REACTIVE_LOSS_RATIO = 2.0  # a typical X / R: head kvar curves this much more than the losses
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The exact AC power flow at one value of the variables. Rows are steps."""
+
+    injection: Complexes
+    voltages: Complexes
+    sizes: Floats  # of the limits' rows
+    excess: Floats  # beyond the nearer limit
+    quantities: dict[Quantity, Floats]
+    smooth_cost: Floats  # of the network's linear and quadratic terms
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """Set-points with their power flow and multipliers."""
+
+    point: Point
+    flow: Flow
+    limit_prices: Floats  # (steps, limit rows) in the scaled objective's unit
+    damping: Floats  # (steps,) extra weight of the losses' Hessian, which shortens moves
+    sharing_prices: Floats  # (steps, 2 * sharing devices) of their upper and lower rows
+    slopes: Mapping[int, Floats] = field(default_factory=dict)  # as in `Prices`
+
+
+class Instance:
+    """The objective is scaled so that its slopes are near 1 for a typical rating."""
+
+    def __init__(self, horizon: Horizon, coordinates: Coordinates, response: Response) -> None:
+        self.horizon, self.coordinates, self.response = horizon, coordinates, response
+        self.network, self.layout = horizon.problem.network, coordinates.layout
+        self.network_terms = {i: term for i, term in enumerate(horizon.terms) if term.on_network}
+        self.unit_kw = float(np.exp(np.log(self.network.fleet.terminal_kva).mean()))
+        self.relative_hours = horizon.hours / horizon.hours[0]
+        worths = scaling.term_worths(horizon)
+        # A tracking term, once met, pulls no harder than the least term beside it.
+        least, worth = min(worths), max(min(worths), sum(worths) / _WIDEST_SCALE)
+        self.worth = worth
+        self.scale = 1 / (worth * self.unit_kw * horizon.hours[0])
+        self.least_slope, self.steepest_slope = least / worth, sum(worths) / worth
+        self._least_curvature = _LEAST_CURVATURE * least * horizon.hours
+        self._kwh = coordinates.store_kva * horizon.hours[0]  # the unit of each energy
+        self._state_costs(least)
+        self._state_links()
+        self.rhs = self.right_hand_side(None)
+
+    def _state_costs(self, least_worth: float) -> None:
+        horizon, coordinates = self.horizon, self.coordinates
+        # An objective that gives all power a price decides for itself what is curtailed.
+        decides = any(
+            t.shape == "linear" and t.quantity in (*LOSSES, "head_p_kw") for t in horizon.terms
+        )
+        own = costs.device_costs(horizon, 0.0 if decides else _USE_REWARD * least_worth)
+        cost, curvature = (
+            apply(coordinates.to_model.T, own.x),
+            np.zeros((len(own.x), self.layout.size)),
+        )
+        cost[:, coordinates.energies] = own.energy * self._kwh
+        curvature[:, coordinates.energies] = own.curvature * self._kwh**2
+        states = range(coordinates.total_states.start, coordinates.total_states.stop)
+        for state, index, kva in zip(
+            states, coordinates.totals, coordinates.total_kva, strict=True
+        ):
+            term = horizon.terms[index]
+            cost[:, state] = kva * term.slope(0 * term.weight)[:, 0]
+            curvature[:, state] = 2 * kva**2 * term.weight[:, 0]
+        self.cost = np.ascontiguousarray(self.scale * cost)
+        self.state_curvature = self.scale * curvature[:, self.layout.state_part]
+
+    def _state_links(self) -> None:
+        energy, stores = self.horizon.envelope.energy, len(self._kwh)
+        self.decay, self.inflow = np.zeros((2, len(self.cost), self.layout.states))
+        self.gain = np.ones_like(self.decay)
+        self.decay[:, :stores], self.inflow[:, :stores] = (
+            energy.retention,
+            energy.inflow_kwh / self._kwh,
+        )
+        self.gain[:, :stores] = self.relative_hours[:, None]
+
+    def right_hand_side(self, directions: Directions | None) -> Floats:
+        variables, envelope = self.horizon.problem.variables, self.horizon.envelope
+        circles = np.zeros((len(self.cost), 3 * self.layout.circles))
+        circles[:, ::3] = variables.radius(envelope) + _MARGIN
+        free = np.full((len(self.cost), len(self.coordinates.totals)), LOOSE)
+        high, low = envelope.energy.ceiling_kwh / self._kwh, envelope.least_kwh / self._kwh
+        linear = np.hstack([variables.rhs(envelope, directions), high, free, -low, free])
+        return np.hstack([circles, linear + _MARGIN])
+
+    def model_variables(self, u: Floats) -> Floats:
+        return apply(self.coordinates.to_model, u)
+
+    def setpoints(self, u: Floats) -> tuple[Floats, Floats]:
+        return self.horizon.problem.variables.setpoints(self.model_variables(u))
+
+    def of_setpoints(self, p_kw: Floats, q_kvar: Floats) -> Floats:
+        horizon, coordinates = self.horizon, self.coordinates
+        x = horizon.problem.variables.of_setpoints(horizon.envelope, p_kw, q_kvar)
+        u = np.ascontiguousarray(apply(coordinates.from_model, x))
+        u[:, self.layout.state_part] = apply(self.layout.links, u[:, : self.layout.variables])
+        u[:, coordinates.energies] = horizon.envelope.energy_kwh(p_kw) / self._kwh
+        return u
+
+    def energy_prices(self, at: Iterate) -> Floats:
+        return at.point.link_duals[:, : len(self._kwh)] / (self.scale * self._kwh)
+
+    def flow(self, u: Floats, start: Complexes | None) -> Flow:
+        network = self.network
+        injection = apply(self.coordinates.site_power, u)
+        voltages = network.flow.solve(self.horizon.conditions.load, injection, start)
+        quantities, cost = {}, np.zeros(len(u))
+        for term in self.network_terms.values():
+            if term.quantity not in quantities:
+                quantities[term.quantity] = network.quantity(term.quantity, voltages)
+            if term.is_smooth:
+                cost += term.by_step(quantities[term.quantity])
+        sizes = np.ascontiguousarray(network.sizes(voltages))
+        return Flow(injection, voltages, sizes, self.horizon.excess(sizes), quantities, cost)
+
+    def refresh(self, flow: Flow) -> None:
+        load = self.horizon.conditions.load
+        self.response.refresh(self.network, load, flow.injection, flow.voltages, self.unit_kw)
+
+    def network_cost(self, flow: Flow) -> float:
+        terms = self.network_terms.values()
+        kinked = sum(t.value(flow.quantities[t.quantity]) for t in terms if not t.is_smooth)
+        return float(self.scale * (flow.smooth_cost.sum() + kinked))
+
+    def objective(self, at: Iterate) -> float:
+        """Less a constant."""
+        u = at.point.u
+        states = u[:, self.layout.state_part]
+        value = np.vdot(self.cost, u) + 0.5 * np.vdot(self.state_curvature, states**2)
+        return float(value) + self.network_cost(at.flow)
+
+    def slopes(self, at: Iterate) -> dict[int, Floats]:
+        """Of each term on the network. A multiplier is steadier than the slope at the iterate."""
+        return {
+            index: at.slopes[index]
+            if index in at.slopes
+            else term.slope(at.flow.quantities[term.quantity])
+            for index, term in self.network_terms.items()
+        }
+
+    def hessian_weights(self, at: Iterate) -> Floats:
+        """Concave terms, such as the losses under a negative price, get the least curvature."""
+        losses, deviation = np.zeros((2, len(self.cost)))
+        for index, slope in self.slopes(at).items():
+            term = self.network_terms[index]
+            if term.quantity != "voltage_squared":
+                losses += slope[:, 0] * (
+                    _REACTIVE_LOSS_RATIO if term.quantity == "head_q_kvar" else 1
+                )
+            elif term.shape == "quadratic":
+                deviation += term.weight[:, 0]
+        limits = self.network.limits
+        losses += at.limit_prices[:, limits.head] @ limits.head_slope / self.scale
+        losses = self.scale * np.maximum(losses, self._least_curvature) + at.damping
+        return np.column_stack([losses, self.scale * deviation, np.ones_like(losses)])
+
+    def lagrangian_gradient(self, at: Iterate, limit_prices: Floats) -> Floats:
+        """(steps, size) the exact gradient of the network's part."""
+        slopes = [
+            (self.network_terms[i].quantity, self.scale * s) for i, s in self.slopes(at).items()
+        ]
+        return self.gradient(at.flow, slopes, limit_prices if limit_prices.any() else None)
+
+    def gradient(self, flow: Flow, slopes: Slopes, limit_prices: Floats | None = None) -> Floats:
+        """(steps, size) of priced quantities and sizes, by one adjoint solve."""
+        solver, sites = self.network.flow, flow.injection.shape[1]
+        pull = self.network.voltage_gradient(slopes, limit_prices, flow.voltages)
+        point = (self.horizon.conditions.load, flow.injection, flow.voltages)
+        adjoint = solver.adjoint(*point, pull, _ADJOINT_TOLERANCE)
+        prices = solver.power_prices(flow.voltages, adjoint)[:, -sites:]
+        return np.ascontiguousarray(apply(self.coordinates.site_gradient, prices).real)

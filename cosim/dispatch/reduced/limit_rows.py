@@ -1,0 +1,135 @@
+"""The few limits that a round linearises, chosen step by step from all of the feeder's."""
+
+import numpy as np
+
+from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.dispatch.reduced.instance import Flow, Instance
+from cosim.dispatch.reduced.penalties import Penalties
+from cosim.dispatch.reduced.program import Rows
+from cosim.matrices import runs
+from cosim.simd import kernel
+
+_NEAR = 0.1  # a limit is near when this share of the fleet's swing could reach it
+_SPARE_ROWS, _SPARE_ROWS_OF_MANY = 12, 2  # near limits to carry, in one cluster or in each of many
+_MOST_EXACT_ROWS = 40
+
+
+class LimitRows:
+    """Rows `values + rows dx <= 0`, each over its reach so that their slopes are alike.
+
+    A cluster has the same number of rows at every step. Those that a step leaves empty are inert.
+    """
+
+    def __init__(
+        self, instance: Instance, penalties: Penalties, flow: Flow, prices: Floats, needed: Bools
+    ) -> None:
+        """`needed` marks the limits that have bound, or been overrun, before."""
+        self._instance, self._flow = instance, flow
+        horizon, response, limits = instance.horizon, instance.response, instance.network.limits
+        distance = flow.excess / (penalties.swing + 1e-300)
+        rank = np.where(distance > -_NEAR, np.minimum(flow.excess, distance), -np.inf)
+        rank[needed] = np.inf
+        rank[penalties.released] = -np.inf
+        chosen, support = _chosen(response.cluster_of_row, rank)
+        self.used, self.chosen = chosen >= 0, chosen.clip(min=0)
+        self._needed = self._of(rank) == np.inf
+
+        sizes = self._of(flow.sizes)
+        is_high = sizes - horizon.upper[self.chosen] >= self._of(flow.excess)
+        self._bound = np.where(is_high, horizon.upper[self.chosen], horizon.lower[self.chosen])
+        self.reach = penalties.reach[self.chosen]
+        self._scale = self.used * np.where(is_high, 1, -1) / self.reach
+        self.price = np.where(self.used, self._of(penalties.price) * self.reach, 1.0)
+        self.duals = np.clip(self._of(prices) * self._scale * self.reach**2, 0, self.price)
+
+        turn = self._scale.astype(complex)
+        anywhere = (
+            self.used & (self.chosen >= limits.currents.start) & (self.chosen < limits.head.start)
+        )
+        self.across = Rows(support[:0], np.zeros((len(turn), 0, response.rows.shape[1])))
+        if anywhere.any():
+            phasors = (limits.matrix @ flow.voltages.T).T
+            facing = np.take_along_axis(phasors, self.chosen * anywhere, axis=1)
+            turn *= np.where(anywhere, np.exp(1j * np.angle(facing)), 1)
+            # Such a magnitude curves across its own direction, far more than a voltage's.
+            root = np.sqrt(anywhere * self.duals * self.reach / np.maximum(sizes, self._bound / 2))
+            curved = (root > 1e-4 * np.sqrt(self.reach)).any(axis=0)
+            self.across = self._turned(
+                support[curved], self.chosen[:, curved], (1j * root * turn)[:, curved]
+            )
+        self.rows = self._turned(support, self.chosen, turn)
+
+    def make_exact(self) -> None:
+        """Replace the needed rows by each step's own gradients. This takes a single cluster."""
+        members, widths = self._instance.layout.supports
+        slots = np.flatnonzero((self._needed & self.used).any(axis=0))
+        for slot in slots if len(slots) <= _MOST_EXACT_ROWS else ():
+            prices = np.zeros(self._flow.sizes.shape)
+            prices[np.arange(len(prices)), self.chosen[:, slot]] = self._scale[:, slot]
+            gradient = self._instance.gradient(self._flow, [], prices)
+            self.rows.values[:, slot, : widths[0]] = gradient[:, members[0, : widths[0]]]
+
+    def values(self, flow: Flow) -> Floats:
+        return np.where(self.used, (self._of(flow.sizes) - self._bound) * self._scale, -1.0)
+
+    def spread(self, values: Floats) -> Floats:
+        """(steps, all limit rows) from values for the chosen ones."""
+        spread = np.zeros(self._flow.sizes.shape)
+        spread[np.nonzero(self.used)[0], self.chosen[self.used]] = values[self.used]
+        return spread
+
+    def prices(self, duals: Floats) -> Floats:
+        """The rows' multipliers as prices of all limits, per unit: positive on upper limits."""
+        return self.spread(duals * self._scale)
+
+    def _of(self, per_limit: Floats) -> Floats:
+        return per_limit[np.arange(len(per_limit))[:, None], self.chosen]
+
+    def _turned(self, support: Ints, chosen: Ints, turn: Complexes) -> Rows:
+        rows = self._instance.response.rows
+        values = np.zeros((*chosen.shape, rows.shape[1]))
+        widths = self._instance.layout.supports.widths[support]
+        _gather(rows, widths, np.ascontiguousarray(chosen), np.ascontiguousarray(turn), values)
+        return Rows(support, values)
+
+
+def _chosen(cluster_of_row: Ints, rank: Floats) -> tuple[Ints, Ints]:
+    """(steps, slots) the limit in each slot, or -1; and each slot's cluster."""
+    order = np.argsort(cluster_of_row, kind="stable")
+    starts = np.r_[0, np.cumsum(np.bincount(cluster_of_row))].astype(np.int64)
+    picked, counts = np.full(rank.shape, -1), np.zeros(len(starts) - 1, np.int64)
+    spare = _SPARE_ROWS if len(counts) == 1 else _SPARE_ROWS_OF_MANY
+    _pick(order, starts, np.array(rank, order="C"), spare, picked, counts)
+    support, slots = runs(starts[:-1], starts[:-1] + counts)
+    return picked[:, slots], support
+
+
+@kernel
+def _pick(order: Ints, starts: Ints, rank: Floats, spare: int, picked: Ints, counts: Ints) -> None:
+    """In each cluster: the rows of infinite rank, and then the highest few of finite rank."""
+    for step in range(len(rank)):
+        for cluster in range(len(counts)):
+            rows, slot = order[starts[cluster] : starts[cluster + 1]], starts[cluster]
+            for row in rows:
+                if rank[step, row] == np.inf:
+                    picked[step, slot], rank[step, row] = row, -np.inf
+                    slot += 1
+            for _ in range(spare):
+                best, highest = -1, -np.inf
+                for row in rows:
+                    if rank[step, row] > highest:
+                        best, highest = row, rank[step, row]
+                if best < 0:
+                    break
+                picked[step, slot], rank[step, best] = best, -np.inf
+                slot += 1
+            counts[cluster] = max(counts[cluster], slot - starts[cluster])
+
+
+@kernel
+def _gather(rows: Complexes, widths: Ints, chosen: Ints, turn: Complexes, values: Floats) -> None:
+    for step in range(len(chosen)):
+        for slot in range(len(widths)):
+            row, factor = rows[chosen[step, slot]], turn[step, slot]
+            for i in range(widths[slot]):
+                values[step, slot, i] = factor.real * row[i].real + factor.imag * row[i].imag

@@ -1,0 +1,184 @@
+"""The network's linear response at one reference step, which gives every step's Hessian and rows.
+
+Its errors only slow convergence, because the gradient of the Lagrangian is exact. Within each
+cluster the voltages are eliminated, which is Kron's reduction of the power flow's Jacobian.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from cosim.arrays import Complexes, Floats
+from cosim.dispatch.model.network import Network
+from cosim.dispatch.model.problem import Problem
+from cosim.dispatch.model.terms import Term
+from cosim.dispatch.reduced.clusters import Clusters
+from cosim.dispatch.reduced.coordinates import Coordinates
+from cosim.matrices import pick, runs, scaled
+from cosim.network.feeder import BASE_KVA
+from cosim.network.powerflow import NotConverged
+from cosim.network.quantities import head_gradient, impedance_factor, loss_factor
+
+_STALE_PU = 0.01  # the reference step's voltages may drift this far
+# Added to the losses, so that a separator between lossless branches still has a pivot.
+_IMPEDANCE_SHARE = 1e-3
+_RANDOM_PROBES = 16
+_PHASE_SECTORS = 6  # sites whose voltages point the same way move the feeder the same way
+
+
+class Sensitivity(NamedTuple):
+    """Per limit row, how far the devices move its size. These are estimates, to set scales."""
+
+    reach: Floats  # for a typical rating at one of the sites that matter to it
+    swing: Floats  # for all the devices' ratings together
+
+
+class Response:
+    """`hessians` are the losses', that of the voltage deviation, and the separators' equations."""
+
+    def __init__(
+        self, problem: Problem, clusters: Clusters, coordinates: Coordinates, terms: Sequence[Term]
+    ) -> None:
+        self._clusters, self._coordinates = clusters, coordinates
+        named = {term.quantity for term in terms}
+        self._mutual = "losses_kw" in named or "phase_losses_kw" not in named
+        self._deviates = "voltage_squared" in named
+        limits = problem.limits
+        at_head = np.full(len(limits.head_slope), coordinates.head_cluster)
+        self.cluster_of_row = np.r_[clusters.of_rows(limits.matrix), at_head]
+        self._reference: Complexes | None = None
+        self._sensitivity: Sensitivity | None = None
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        assert self._sensitivity is not None
+        return self._sensitivity
+
+    def refresh(
+        self,
+        network: Network,
+        load: Floats,
+        injection: Complexes,
+        voltages: Complexes,
+        unit_kw: float,
+    ) -> None:
+        """Find the response again if the middle step has drifted from the reference."""
+        step = len(voltages) // 2
+        point = voltages[step]
+        if self._reference is not None and np.abs(point - self._reference).max() < _STALE_PU:
+            return
+        jacobian = network.flow.jacobian(load[step], injection[step], point)
+        currents = network.flow.site_currents(point)
+        head, rows = _linear_rows(network, point)
+        try:
+            if self._sensitivity is None:
+                self._sensitivity = _probe(network, jacobian, currents, rows, point, unit_kw)
+            response, equations = self._reduce(jacobian, currents)
+        except RuntimeError as error:
+            raise NotConverged("the power flow's Jacobian is singular") from error
+        self._reference = point
+        feeder, coordinates = network.feeder, self._coordinates
+        losses = _gram(loss_factor(feeder, self._mutual) @ response)
+        if equations.shape[0]:
+            losses += _IMPEDANCE_SHARE * _gram(impedance_factor(feeder) @ response)
+            # Voltages are measured in units that give them the curvature of a site.
+            units, curvature = np.ones(losses.shape[0]), losses.diagonal()
+            typical = np.median(curvature[np.unique(coordinates.site_power.indices)]) + 1e-30
+            own = curvature[coordinates.voltages]
+            units[coordinates.voltages] = np.sqrt(typical / np.where(own > 0, own, typical))
+            rescale = sparse.diags_array(units)
+            response, losses = response @ rescale, rescale @ losses @ rescale
+            equations = equations @ rescale
+            equations = scaled(1 / abs(equations).max(axis=1).toarray().ravel(), equations)
+        on_rows = sparse.csr_array(rows @ response)
+        self.rows = coordinates.local_rows(on_rows, self.cluster_of_row)
+        self.head = coordinates.local_rows(
+            head @ response, np.full(2, coordinates.head_cluster)
+        ).real
+
+        deviation = sparse.csr_array(losses.shape)
+        if self._deviates:
+            watched = network.limits.voltages
+            sizes = network.limits.magnitudes(point)[watched]
+            deviation = 8 * _gram(scaled(sizes, on_rows[watched].real))
+        coupled = pick(coordinates.multipliers.ravel(), losses.shape[0]).T @ equations
+        self.hessians = tuple(
+            sparse.csr_array(each)
+            for each in (2 * BASE_KVA * losses, deviation, coupled + coupled.T)
+        )
+
+    def _reduce(
+        self, jacobian: sparse.csr_array, currents: sparse.csr_array
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The (nodes, u) complex change of voltage, and the equations that the separators keep."""
+        clusters, coordinates = self._clusters, self._coordinates
+        nodes, size = currents.shape[0], coordinates.layout.size
+        members, widths = coordinates.layout.supports
+        kept = np.r_[clusters.separators, nodes + clusters.separators]
+        inner = np.setdiff1d(np.arange(2 * nodes), kept)
+        cluster = clusters.of_node[inner % nodes]
+        given = pick(kept, 2 * nodes).T @ pick(coordinates.voltages.ravel(), size)
+        driven = currents @ coordinates.site_power.conj()
+        driving = sparse.csr_array(sparse.vstack([driven.real, driven.imag]))
+        driving.eliminate_zeros()
+        # The clusters do not touch, so one solve serves the k-th variable of them all.
+        factors = splu(sparse.csc_array(jacobian[inner][:, inner]))
+        solved = factors.solve(coordinates.local_rows((driving - jacobian @ given)[inner], cluster))
+        row, place = runs(0 * cluster, widths[cluster])
+        entries = solved[row, place], (inner[row], members[cluster[row], place])
+        response = sparse.csr_array(sparse.csr_array(entries, (2 * nodes, size)) + given)
+        equations = sparse.csr_array(driving[kept] - jacobian[kept] @ response)
+        return sparse.csr_array(response[:nodes] + 1j * response[nodes:]), equations
+
+
+def _gram(matrix: sparse.sparray) -> sparse.csr_array:
+    parts = sparse.csr_array(sparse.vstack([matrix.real, matrix.imag]))
+    return sparse.csr_array(parts.T @ parts)
+
+
+def _linear_rows(network: Network, point: Complexes) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Rows over dv: head kW and kvar, and each limited size. The real part of the product counts.
+
+    The rows of currents and unbalance are not turned, as those phasors point anywhere.
+    """
+    limits, both = network.limits, BASE_KVA * np.array([1, 1j])
+    head = sparse.csr_array(head_gradient(network.feeder, np.tile(point, (2, 1)), both).conj())
+    turn = np.ones(limits.matrix.shape[0], complex)
+    turn[limits.voltages] = np.exp(-1j * np.angle((limits.matrix @ point)[limits.voltages]))
+    turn[limits.unbalance] = 1 / np.abs(limits.positive_sequence @ point)
+    sizes = sparse.diags_array(turn) @ limits.matrix
+    at_head = sparse.csr_array(limits.head_slope[:, None]) @ head[[0]]
+    return head, sparse.csr_array(sparse.vstack([sizes, at_head]))
+
+
+def _probe(
+    network: Network,
+    jacobian: sparse.csr_array,
+    currents: sparse.csr_array,
+    rows: sparse.csr_array,
+    point: Complexes,
+    unit_kw: float,
+) -> Sensitivity:
+    """The rows' norms over the sites, from a few patterns of power instead of one for each site."""
+    limits, sites = network.limits, len(network.sites)
+    angle = np.angle(network.feeder.incidence(network.sites) @ point) / (2 * np.pi)
+    sector = np.round(_PHASE_SECTORS * (angle - angle[0])) % _PHASE_SECTORS
+    together = sector[:, None] == np.arange(_PHASE_SECTORS)
+    kva = network.fleet.terminal_kva
+    p, q = network.injection(kva, kva * (network.fleet.q_per_p > 0)).view(float).reshape(-1, 2).T
+    unit = unit_kw / BASE_KVA
+    scattered = np.exp(1j * np.arange(sites * _RANDOM_PROBES).reshape(sites, -1) ** 2.0)
+    patterns = [p[:, None] * together, 1j * q[:, None] * together]
+    patterns += [unit * together, 1j * unit * together, unit * scattered]
+    driven = currents @ np.hstack(patterns).conj()
+    solved = splu(sparse.csc_array(jacobian)).solve(np.vstack([driven.real, driven.imag]))
+    moved = rows @ (solved[: len(point)] + 1j * solved[len(point) :])
+    for turned in (limits.voltages, limits.head):
+        moved[turned] = moved[turned].real
+    rated, alike, random = np.split(np.abs(moved), 2 * _PHASE_SECTORS * np.array([1, 2]), axis=1)
+    squares = 2 * (random**2).mean(axis=1)
+    reach = np.minimum(squares / (alike.sum(axis=1) + 1e-300), np.sqrt(squares))
+    return Sensitivity(reach, rated.sum(axis=1))

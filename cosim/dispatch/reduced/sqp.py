@@ -1,0 +1,200 @@
+"""Sequential quadratic programming: cone programs and exact power flows in turn, until they agree.
+
+The safeguard is a trust region in Levenberg's form, with a damping for each step of the horizon.
+Where the Lagrangian rises more than foreseen, as it does across a load law's kink, the next
+program also gets the curvature that was missed.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.arrays import Bools, Floats
+from cosim.dispatch.model.problem import LIMIT_TOLERANCE_PU, SolverFailure
+from cosim.dispatch.reduced.clarabel import solve_with_clarabel
+from cosim.dispatch.reduced.instance import Instance, Iterate
+from cosim.dispatch.reduced.interior import InteriorPoint
+from cosim.dispatch.reduced.penalties import Penalties
+from cosim.dispatch.reduced.program import Point, Program
+from cosim.dispatch.reduced.subproblem import Errors, Refinements, Subproblem
+from cosim.network.powerflow import NotConverged
+
+# The model's error over its last move, against the objective, at which the iteration stops.
+# A cold start aims higher, as no earlier minute has refined its steps; on a kink that is too slow.
+_TOLERANCE, _STRICT_TOLERANCE, _STRICT_ROUNDS = 2e-5, 1e-7, 12
+_COLD_ROUNDS, _WARM_ROUNDS = 40, 20
+_EXACT_FROM_ROUND = 2  # later rounds pay for each step's own rows
+_RESTORING_FROM_ROUND = 8  # later rounds aim inside the limits, by as much as the last one overran
+_FEASIBLE_PU = 0.3 * LIMIT_TOLERANCE_PU
+_NEEDED_PU = 2e-3  # a start that is this far beyond a limit needs its row
+_BINDING_DUAL = 1e-4
+_ORDINARY_DUAL = 100.0  # a multiplier above this belongs to a limit that can barely be met
+_SETTLED_MOVE = 1e-4  # the part of a rating to which such a limit places the set-points
+# Long steps are far from the reference step. Aiming this far inside their limits saves a round.
+_LONG_STEP_BACK_OFF_PU = 3e-5
+_MOST_BACK_OFF_PU = 2e-4
+_FINAL_MU, _ITERATED_FINAL_MU = 1e-8, 1e-7
+_WARM_ITERATIONS = 40
+_MOST_CLARABEL_ENTRIES = 300_000  # beyond this size it takes longer than a step may
+
+
+class Sqp:
+    """Runs the iteration for one horizon, and counts its work."""
+
+    def __init__(
+        self, instance: Instance, penalties: Penalties, solver: InteriorPoint, warm: bool
+    ) -> None:
+        self._instance, self._penalties, self._solver, self._warm = (
+            instance,
+            penalties,
+            solver,
+            warm,
+        )
+        self._ordinary = _ORDINARY_DUAL * instance.steepest_slope
+        self.counts = Counter(rounds=0, cone_iterations=0, conjugate_gradients=0, clarabel_solves=0)
+
+    def converge(
+        self, at: Iterate, give_up: Callable[[Iterate], bool] = lambda _: False
+    ) -> tuple[Iterate, bool]:
+        """The best iterate, and whether it converged. Only the start may break devices' limits."""
+        instance, penalties, warm = self._instance, self._penalties, self._warm
+        violation = penalties.violation(at.flow)
+        long_steps = _LONG_STEP_BACK_OFF_PU * (warm & (instance.relative_hours[:, None] > 1))
+        needed = self._binding(at) | (violation > _NEEDED_PU) | penalties.conceded
+        refined = Refinements(needed, [], long_steps, exact_rows=False)
+        best: Iterate | None = None
+        mu = 1e-3 * max(1.0, 0.1 * at.point.soft_duals.max(initial=0)) if warm else 1.0
+        for count in range(_WARM_ROUNDS if warm else _COLD_ROUNDS):
+            if best and instance.horizon.is_late:
+                break
+            if best and give_up(at):
+                return at, False
+            instance.refresh(at.flow)
+            model = Subproblem(instance, penalties, at, refined)
+            try:
+                trial = model.realise(self._solve(model, mu))
+            except NotConverged:
+                at, mu = replace(at, damping=10 * model.program.hessian_weights[:, 0]), 1.0
+                continue
+            except SolverFailure:
+                if best is None:
+                    raise
+                break
+            errors = model.errors(trial)
+            if self._settled(trial, errors, strictly=not warm and count < _STRICT_ROUNDS):
+                return trial, True
+
+            weights = penalties.merit_weights(trial.limit_prices)
+            unmodelled = (weights * errors.violation * errors.unmodelled).sum(axis=1)
+            overrun = (weights * (errors.violation - errors.planned)).sum(axis=1) - unmodelled
+            error, foreseen = errors.lagrangian, errors.second_order
+            change = instance.objective(trial) - instance.objective(at)
+            change += np.vdot(weights, errors.violation - violation)
+            refined = self._refined(refined, model, trial, errors, count + 1)
+            if change < 0 or not best or (error + unmodelled).sum() <= foreseen.sum():
+                more = model.damping_for(trial, 0.3 * np.maximum(overrun - foreseen, 0))
+                at = replace(trial, damping=at.damping * np.maximum(errors.real_share, 0.1) + more)
+                violation = errors.violation
+            else:
+                shortfall = np.maximum(error, 0) + np.maximum(overrun, 0)
+                more = at.damping * (shortfall > foreseen) + model.damping_for(trial, shortfall / 2)
+                stay = replace(trial.point, u=at.point.u)
+                at = replace(trial, point=stay, flow=at.flow, damping=at.damping + more)
+            best = min(best or trial, trial, key=self.merit)
+            mu = float(np.clip((np.abs(error) + unmodelled).mean() / self._size, 1e-5, 1e4))
+            if penalties.look_again(at.flow):
+                violation = penalties.violation(at.flow)
+        if best is None:
+            raise SolverFailure("the power flow converged for none of the set-points tried")
+        return best, False
+
+    def merit(self, at: Iterate) -> tuple[bool, float]:
+        """Orders plans: first those that keep the limits, and then by objective and penalties."""
+        penalties = self._penalties
+        violation = penalties.violation(at.flow)
+        violation *= violation > LIMIT_TOLERANCE_PU
+        value = self._instance.objective(at) + float(np.vdot(penalties.price, violation))
+        return bool((violation * ~penalties.conceded).any()), value
+
+    @property
+    def _size(self) -> float:
+        """The fleet, in multiples of a few dozen terminals."""
+        return max(len(self._instance.network.fleet.terminals) / 32, 1.0)
+
+    def _refined(
+        self, before: Refinements, model: Subproblem, trial: Iterate, errors: Errors, count: int
+    ) -> Refinements:
+        kept = np.sqrt(np.maximum(errors.real_share, 0.1))[:, None]
+        secants = [each * kept for each in before.secants]
+        error = errors.lagrangian
+        mispredicted = error > np.maximum(0.5 * errors.second_order, 0.02 * np.abs(error).max())
+        if mispredicted.any() and self._instance.coordinates.is_one_cluster:
+            secants.append(model.secant(trial, mispredicted))
+        back_off = before.back_off
+        if count >= _RESTORING_FROM_ROUND:
+            overrun = (errors.violation * self._is_kept(errors)).max(
+                axis=1, initial=0, keepdims=True
+            )
+            back_off = np.minimum(
+                back_off / 2 + 1.5 * overrun * (overrun > _FEASIBLE_PU), _MOST_BACK_OFF_PU
+            )
+        needed = before.needed | self._binding(trial) | (errors.violation > 0)
+        return Refinements(needed, secants, back_off, count >= _EXACT_FROM_ROUND)
+
+    def _is_kept(self, errors: Errors) -> Bools:
+        """The limits that the round meant to keep."""
+        return (errors.planned <= _FEASIBLE_PU) & ~self._penalties.conceded
+
+    def _settled(self, trial: Iterate, errors: Errors, strictly: bool) -> bool:
+        instance, kept = self._instance, self._is_kept(errors)
+        size = max(
+            abs(instance.network_cost(trial.flow)),
+            instance.least_slope * instance.relative_hours.sum(),
+        )
+        strictly &= instance.coordinates.is_one_cluster
+        allowed = (_STRICT_TOLERANCE if strictly else _TOLERANCE) * size
+        duals = np.abs(trial.limit_prices) * self._penalties.reach
+        allowed += _SETTLED_MOVE * np.maximum(duals - self._ordinary * kept, 0).sum() * self._size
+        rest, planned = ((each * ~kept).sum(axis=1) for each in (errors.violation, errors.planned))
+        met = (errors.violation * kept).max(initial=0) <= _FEASIBLE_PU
+        as_planned = (rest <= 1.01 * planned + _FEASIBLE_PU * (~kept).sum(axis=1)).all()
+        # Damping that proves too heavy keeps a move short, and so its error small.
+        held_back = (rest == 0) & (trial.damping > 0)
+        error = np.abs(errors.lagrangian) / np.where(held_back, errors.real_share.clip(0.01), 1)
+        return bool((error + errors.tracking).sum() <= allowed and met and as_planned)
+
+    def _solve(self, model: Subproblem, mu: float) -> Point:
+        """Warm, then cold, then by Clarabel."""
+        program, guess, layout = model.program, model.guess, self._instance.layout
+        degree = program.rhs.size + 2 * program.soft_rhs.size
+        gap = (_FINAL_MU if layout.direct else _ITERATED_FINAL_MU) * degree
+        gap *= max(1.0, guess.soft_duals.max(initial=0) / self._ordinary)
+        point = self._solver.solve(program, guess, mu, gap, _WARM_ITERATIONS)
+        if point is None:
+            point = self._solve_cold(program, guess.u, 100 * gap)
+        if point is None:
+            if program.soft.values.size + program.cost.size > _MOST_CLARABEL_ENTRIES:
+                raise SolverFailure("the interior-point method did not converge")
+            self.counts["clarabel_solves"] += 1
+            deadline = self._instance.horizon.deadline
+            seconds = np.inf if deadline is None else max(deadline - time.monotonic(), 1e-3)
+            point = solve_with_clarabel(layout, program, seconds)
+        self.counts.update(
+            rounds=1,
+            cone_iterations=point.iterations,
+            conjugate_gradients=point.conjugate_gradients,
+        )
+        return point
+
+    def _solve_cold(self, program: Program, u: Floats, gap: float) -> Point | None:
+        """Scaled so that the start's multipliers are as large as an unreachable limit's."""
+        size = program.soft_price.max(initial=1.0)
+        cold = Point(u, 0 * program.rhs, program.soft_price / (2 * size), 0 * program.inflow)
+        point = self._solver.solve(program.scaled(1 / size), cold, 10.0, gap / size)
+        return point and point.scaled(size)
+
+    def _binding(self, at: Iterate) -> Bools:
+        return np.abs(at.limit_prices) * self._penalties.reach > _BINDING_DUAL
