@@ -1,6 +1,7 @@
 """A day with no control, against OpenDSS running the model as written."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import timedelta
@@ -28,11 +29,16 @@ HEAD_TOLERANCE = 1e-3  # of the day's highest head power
 
 # Twelve steps cover a day, and most end between the points of an hourly shape.
 _STEPS, _STEP = 12, timedelta(minutes=125)
+_SEVERAL = (
+    "Loads of models 3, 4, 6 or 7 jump at vminpu and vmaxpu, so some steps have two solutions."
+    " The plant's is up to {:.1e} p.u. from that of OpenDSS running the model as written."
+)
+_LEAST_KVA = 1e-3
 _NAMED_SHARE = 0.05  # of the largest difference of any element
-# Properties that the controller's model is known to simplify, and then those that act in time.
+# Properties that the controller's model is known to simplify, and then others that may act.
 _SUSPECTS = (
     ("cvrcurve", "balanced", "limitcurrent", "controlmode", "rneut", "xneut"),
-    ("model", "dispmode", "usefuel", *MODES),
+    ("model", "vminpu", "vmaxpu", "dispmode", "usefuel", *MODES),
 )
 
 
@@ -89,56 +95,68 @@ def _trial_case(case: Case) -> Case:
 
 def _compare(case: Case) -> Day:
     assert case.opendss
-    feeder, errors, heads = case.feeder, [], []
+    feeder, jumps = case.feeder, has_jumps(case.feeder.load_ports)
+    flow = PowerFlow(feeder, case.fleet.ports)
     # What a control makes of these depends on the voltage, so they are taken from the plant.
     governed = case.opendss.roles.governed_loads
-    jumps, flow = has_jumps(feeder.load_ports), PowerFlow(feeder, case.fleet.ports)
     differences: dict[str, tuple[float, Element]] = {}
+    rows = []
     with (
         closing(case.opendss.compile(as_written=True)) as written,
         closing(Plant(case, OpendssEngine(case, as_written=True))) as plant,
     ):
-        for element, shape in list(written.shapes.borrowed()):  # a warning names these
-            element.edit(**{written.shapes.mode: shape})
-        written.session.solution.LoadMult(written.load_multiplier)
-        start_clock(written, case.opendss.start_seconds(case.scenario.time.start))
-        written.renumber()
-        order = (
-            [written.nodes.index(n) for n in feeder.nodes]
-            if written.nodes != feeder.nodes
-            else slice(None)
-        )
-        for step in range(_STEPS):
-            if not written.converge(_STEP.total_seconds()) <= JUMP_TOLERANCE_PU:
-                raise RunError(f"OpenDSS does not converge {(step + 1) * _STEP} after the start.")
-            truth = written.voltages()[order]
-            head = -sum(source.kva().sum() for source in written.session.elements("vsource"))
-            outcome = plant.apply(plant.idle())
-            load = case.profiles.window(step, 1).load[0]
-            if plant.flow and plant.flow.load is not None:
-                load[governed] = np.nan_to_num(plant.flow.load[governed])
+        for step, (truth, head) in enumerate(_plain_day(case, written)):
+            outcome, load = plant.apply(plant.idle()), case.profiles.window(step, 1).load
+            assert plant.flow
+            if plant.flow.load is not None:
+                load[0, governed] = np.nan_to_num(plant.flow.load[governed])
             if outcome.source_pu is not None:
                 flow = PowerFlow(feeder.with_source(outcome.source_pu), case.fleet.ports)
-            injection = np.asarray(outcome.p_kw + 1j * outcome.q_kvar, complex) / BASE_KVA
-            modelled = flow.solve(load[None], injection[None], truth if jumps else None)[0]
-            errors.append(
-                np.abs(np.array([outcome.node_pu, np.abs(modelled)]) - np.abs(truth)).max(axis=1)
+            injection = np.array([outcome.p_kw + 1j * outcome.q_kvar], complex) / BASE_KVA
+            ours = plant.flow.voltages
+            model_pu = _apart(flow.solve(load, injection, truth if jumps else None)[0], truth)
+            plant_pu, other_pu = _apart(ours, truth), 0.0
+            head_kva = abs(complex(outcome.head_p_kw, outcome.head_q_kvar) - head)
+            if jumps and model_pu <= TOLERANCE_PU < plant_pu:
+                # Both are right if they solve the same equations.
+                other_pu, plant_pu = plant_pu, _apart(flow.solve(load, injection, ours)[0], ours)
+                head_kva = 0.0
+            if max(model_pu, plant_pu) > TOLERANCE_PU:
+                _note_differences(case, written, load[0], truth, differences)
+            rows.append((plant_pu, model_pu, other_pu, head_kva, abs(head)))
+        plant_pu, model_pu, other_pu, head_kva, peak_kva = np.max(rows, axis=0).tolist()
+        error = max(plant_pu, model_pu)
+        agrees = error <= TOLERANCE_PU and head_kva <= HEAD_TOLERANCE * max(peak_kva, 1)
+        notes = [_SEVERAL.format(other_pu)] if other_pu else []
+        if not agrees:
+            notes.append(
+                f"Over a day in {written.shapes.mode} mode, the plant differs from the model as"
+                f" written by {plant_pu:.1e} p.u. and {head_kva:.2g} kVA at the head, and the"
+                f" controller's model by {model_pu:.1e} p.u."
             )
-            heads.append((abs(complex(outcome.head_p_kw, outcome.head_q_kvar) - head), abs(head)))
-            if not errors[-1].max() <= TOLERANCE_PU:
-                _note_differences(case, written, load, truth, differences)
-        (plant_pu, model_pu), (head_error, peak) = np.max(errors, axis=0), np.max(heads, axis=0)
-        if not np.isfinite([plant_pu, model_pu]).all():
-            raise RunError("some voltages are not numbers.")
-        plant_agrees = plant_pu <= TOLERANCE_PU and head_error <= HEAD_TOLERANCE * max(peak, 1)
-        if plant_agrees and model_pu <= TOLERANCE_PU:
-            return Day(float(max(plant_pu, model_pu)), True)
-        summary = (
-            f"Over a day in {written.shapes.mode} mode, the plant differs from the model as written"
-            f" by {plant_pu:.1e} p.u. and {head_error:.2g} kVA at the head, and the controller's"
-            f" model by {model_pu:.1e} p.u."
-        )
-        return Day(float(max(plant_pu, model_pu)), False, (summary, *_named(differences)))
+        return Day(error, agrees, (*notes, *_named(differences)))
+
+
+def _plain_day(case: Case, written: Circuit) -> Iterator[tuple[Complexes, complex]]:
+    """The voltages and head kVA of each step, from a circuit that is left to itself."""
+    assert case.opendss
+    for element, shape in list(written.shapes.borrowed()):  # a warning names these
+        element.edit(**{written.shapes.mode: shape})
+    written.session.solution.LoadMult(written.load_multiplier)
+    start_clock(written, case.opendss.start_seconds(case.scenario.time.start))
+    place = {name: index for index, name in enumerate(written.nodes)}
+    order = [place[name] for name in case.feeder.nodes]
+    for step in range(1, _STEPS + 1):
+        if not written.converge(_STEP.total_seconds()) <= JUMP_TOLERANCE_PU:
+            raise RunError(f"OpenDSS does not converge {step * _STEP} after the start.")
+        sources = written.session.elements("vsource")
+        yield written.voltages()[order], -sum(source.kva().sum() for source in sources)
+
+
+def _apart(first: Complexes, second: Complexes) -> float:
+    if not np.isfinite(most := np.abs(np.abs(first) - np.abs(second)).max()):
+        raise RunError("some voltages are not numbers.")
+    return float(most)
 
 
 def _note_differences(
@@ -163,7 +181,7 @@ def _note_differences(
         if element := written.session.find(name):
             for node, kva in zip(written.nodes_of(element).ravel(), element.kva(), strict=True):
                 by_node[GROUND if node == GROUND else feeder.node_index[written.nodes[node]]] -= kva
-            if (most := max(map(abs, by_node.values()))) > largest.get(name, (1e-6,))[0]:
+            if (most := max(map(abs, by_node.values()))) > largest.get(name, (_LEAST_KVA,))[0]:
                 largest[name] = (most, element)
 
 

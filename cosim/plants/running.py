@@ -183,7 +183,6 @@ class Running:
         nominal = self._feeder.nominal_load[self._indices[:, 0]] * self._factors
         self._levers = Levers(self._circuit, elements, nominal)
         start_clock(self._circuit, self._start_seconds + self._elapsed)
-        self._circuit.renumber()
 
     def _find(self, name: str) -> Element:
         element = self._session.find(name)

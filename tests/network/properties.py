@@ -209,10 +209,15 @@ def write_tiny(folder, body):
 
 
 def plain_day(path, nodes, mode, start_hour, step, steps, outputs=None):
-    """Node magnitudes and head kVA after each step, with taps and capacitors as they settled."""
+    """Node magnitudes and head kVA after each step, with taps and capacitors as they settled.
+
+    In a circuit with a regulator, no control acts.
+    """
     plain = PlainOpendss(path, controls=None, outputs=outputs)
-    controls = "off" if plain.circuit.Solution.ControlMode < 0 else "static"
-    plain.dss("batchedit regcontrol..* enabled=no\nbatchedit capcontrol..* enabled=no")
+    acting = plain.circuit.Solution.ControlMode >= 0 and not plain.circuit.RegControls.Count
+    controls = "static" if acting else "off"
+    if plain.circuit.CapControls.Count:  # a change of mode would reset them
+        plain.dss("batchedit capcontrol..* enabled=no")
     plain.dss(f"set mode={mode} stepsize={step} number=1 hour={start_hour} controlmode={controls}")
     order = [plain.circuit.AllNodeNames.index(node) for node in nodes]
     voltages, head = [], []

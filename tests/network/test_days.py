@@ -12,6 +12,7 @@ from cosim.network.powerflow import PowerFlow
 from cosim.plants.plant import Plant
 from tests.circuits import case_of
 from tests.network.properties import INERT, INERT_IN_ALL, TINY, plain_day, write_tiny
+from tests.support import shared
 
 DAY = {
     "time.start": "2026-01-01T00:00:00",
@@ -83,3 +84,17 @@ def test_the_baseline_of_dispatched_devices_is_what_the_model_does(body, tmp_pat
     with closing(Plant(case, uncommanded=True)) as plant:
         outcomes = [plant.apply(plant.idle()) for _ in range(30)]
     assert_matches(outcomes, *plain_day(path, case.feeder.nodes, mode_of(body), 0, "50m", 30))
+
+
+@pytest.mark.parametrize(
+    ("master", "minutes"),
+    [("LVTestCase/Master.dss", 10), ("ckt5/Master_ckt5.dss", 60), ("ckt24/master_ckt24.dss", 60)],
+)
+def test_a_day_of_a_public_feeder_matches_plain_opendss(master, minutes, tmp_path):
+    path, steps, step = shared(f"feeders/opendss/{master}"), 1440 // minutes, f"{minutes}min"
+    june = {"time.start": "2026-06-21T00:00:00", "time.step": step, "controller.horizon": step}
+    case = case_of(path, DAY | june | {"feeder.devices": "native"})
+    with closing(Plant(case)) as plant:
+        outcomes = [plant.apply(plant.idle()) for _ in range(steps)]
+    truth = plain_day(path, case.feeder.nodes, "yearly", 171 * 24, f"{minutes}m", steps, tmp_path)
+    assert_matches(outcomes, *truth)

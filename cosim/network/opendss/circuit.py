@@ -124,10 +124,14 @@ class Circuit:
 
     def renumber(self) -> None:
         """Match the engine's node numbers, which change with its set of elements, to `nodes`."""
-        self.session.solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        self.rebuild()
         index = {name: place for place, name in enumerate(self.nodes)}
         order = [index[name.lower()] for name in self.session.circuit.YNodeOrder()]
         self._node_of = np.array([GROUND, *order], np.int64)
+
+    def rebuild(self) -> None:
+        """Build the engine's matrix now, from the elements as they stand."""
+        self.session.solution.BuildYMatrix(_WHOLE_MATRIX, True)
         if self._regulating:  # or the next solve may pair them with a matrix that is out of date
             self.session.dss.YMatrix.SystemYChanged(True)
 

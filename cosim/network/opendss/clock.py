@@ -19,6 +19,7 @@ def start_clock(circuit: Circuit, seconds: float) -> None:
     # A change of mode resets the controls that are enabled, and a monitor would grow for ever.
     for element in (*grid_controls, *session.elements("monitor")):
         element.active().Enabled(False)
+    circuit.rebuild()  # at nominal load, as a plain script has it from its snapshot
     session.run(f"set mode={circuit.shapes.mode} number=1")
     for control in grid_controls if free else ():
         control.active().Enabled(True)

@@ -9,12 +9,12 @@ from typing import Literal
 import numpy as np
 
 from cosim.errors import InputError, did_you_mean
-from cosim.network.opendss.controls import withdraw
+from cosim.network.opendss.controls import read_controls, withdraw
 from cosim.network.opendss.session import Element, Session
 from cosim.network.opendss.shapes import Shapes
 
 _RATINGS = {
-    "storage": ("kva", "kwrated", "kwhrated", "%effcharge", "%effdischarge"),
+    "storage": ("kva", "kwrated", "%kwrated", "kwhrated", "%effcharge", "%effdischarge"),
     "pvsystem": ("kva", "pmpp", "%pmpp"),
 }
 
@@ -39,6 +39,7 @@ class OwnInverter:
     fields: Mapping[str, float | bool]  # of `Battery` or `PV`
     shape: str | None
     irradiance: float
+    governed: bool  # by a control, in the model as written
     port_kv: float  # the rated voltage of each terminal
 
 
@@ -71,7 +72,8 @@ def take_inverters(
             )
         else:
             elements.append(element)
-    taken = tuple(_describe(element, shapes, warnings) for element in elements)
+    governed = {name for control in read_controls(session) for name in control.elements}
+    taken = tuple(_describe(x, shapes, x.name in governed, warnings) for x in elements)
     if elements:
         for control in withdraw(session, {element.name for element in elements}):
             warnings.append(
@@ -102,7 +104,18 @@ def _chosen(session: Session, use: Use) -> list[Element]:
     return [element for element in elements if element.name in chosen]
 
 
-def _describe(element: Element, shapes: Shapes, warnings: list[str]) -> OwnInverter:
+def _rated_efficiency(storage: Element, warnings: list[str]) -> float:
+    """That of its inverter at full power. A dispatched battery has one efficiency each way."""
+    if (curve := storage.session.find(f"xycurve.{storage.text('effcurve')}")) is None:
+        return 1.0
+    share = min(storage.number("kwrated") / storage.number("kva"), 1)
+    warnings.append(
+        f"{storage.name} is a controlled device, with its effcurve's value at full power."
+    )
+    return min(float(np.interp(share, curve.numbers("xarray"), curve.numbers("yarray"))), 1)
+
+
+def _describe(element: Element, shapes: Shapes, governed: bool, warnings: list[str]) -> OwnInverter:
     value = element.number
     pairs = conductor_pairs(element)
     active = element.active()
@@ -112,9 +125,11 @@ def _describe(element: Element, shapes: Shapes, warnings: list[str]) -> OwnInver
     )
     shape, irradiance = None, 1.0
     ratings = {"kva": value("kva"), "balanced": bool(element.integer("balanced"))}
-    ignored = [name for name in ("kvarmax", "kvarmaxabs") if value(name) < value("kva")]
-    ignored += [name for name in ("%pminnovars", "%pminkvarmax") if value(name) > 0]
+    bounds = {"kvar_max": value("kvarmax"), "kvar_max_absorbed": value("kvarmaxabs")}
+    ratings |= {name: max(kvar, 0) for name, kvar in bounds.items() if kvar < value("kva")}
+    ignored = [name for name in ("%pminnovars", "%pminkvarmax") if value(name) > 0]
     if element.kind == "storage":
+        inverter = _rated_efficiency(element, warnings)
         soc = float(np.clip(value("kwhstored") / value("kwhrated"), 0, 1))
         ratings |= {
             "kw": value("kwrated") * min(value("%kwrated") / 100, 1),
@@ -122,11 +137,11 @@ def _describe(element: Element, shapes: Shapes, warnings: list[str]) -> OwnInver
             "soc": soc,
             "soc_target": soc,
             "soc_min": min(value("%reserve") / 100, soc),
-            "charge_efficiency": value("%effcharge") / 100,
-            "discharge_efficiency": value("%effdischarge") / 100,
+            "charge_efficiency": value("%effcharge") / 100 * inverter,
+            "discharge_efficiency": value("%effdischarge") / 100 * inverter,
+            "idling_kw": value("kwrated") * value("%idlingkw") / 100,
         }
-        ignored += [name for name in ("%idlingkw", "%cutin", "%cutout") if value(name)]
-        ignored += ["effcurve"] if element.text("effcurve") else []
+        ignored += [name for name in ("%cutin", "%cutout") if value(name)]
     else:
         ratings["kw"] = value("pmpp") * value("%pmpp") / 100
         ratings["night_vars"] = not element.integer("varfollowinverter")
@@ -141,5 +156,6 @@ def _describe(element: Element, shapes: Shapes, warnings: list[str]) -> OwnInver
         fields=ratings,
         shape=shape,
         irradiance=irradiance,
+        governed=governed,
         port_kv=port_kv(element),
     )

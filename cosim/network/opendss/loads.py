@@ -175,6 +175,7 @@ class _Reader:
             kw,
             kvar,
             dispatched=True,
+            governed=inverter.governed,
         )
         self.roles.native.append(unit)
 
@@ -204,7 +205,8 @@ class _Reader:
         if governed or abs(given.imag) > 1e-6 * kva or not no_vars:
             kvar = part("kvar", governed, given.imag, reactive)
         rated, sun = (element.number("pmpp"), whole) if is_pv else (kva, None)
-        self.roles.native.append(Native(name, kva, rated, sun, kw, kvar, governed=governed))
+        ratings = _ratings(element) if name in self._governed else {}
+        self.roles.native.append(Native(name, kva, rated, sun, kw, kvar, False, governed, ratings))
         if is_pv:
             self.roles.driven.append(Driven(name, whole, whole))
 
@@ -233,6 +235,14 @@ def _kvar_per_kw(load: Element, actual_shape: str) -> float:
     stated = abs(load.number("pf") - pf) < 1e-12
     load.edit(kw=repr(kw), kvar=repr(kvar))
     return math.tan(math.acos(pf)) if stated else 0.0
+
+
+def _ratings(inverter: Element) -> dict[str, float]:
+    """What bounds the answer of an inverter to its control."""
+    own = ("pmpp", "%pmpp") if inverter.kind == "pvsystem" else ("kwrated", "%kwrated")
+    numbers = (*own, "kv", "kvarmax", "kvarmaxabs", "%pminnovars", "%pminkvarmax")
+    switches = ("phases", "conn", "wattpriority", "pfpriority", "varfollowinverter")
+    return {n: inverter.number(n) for n in numbers} | {n: inverter.integer(n) for n in switches}
 
 
 def _regulates(element: Element) -> bool:

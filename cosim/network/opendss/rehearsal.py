@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Floats
 from cosim.network.opendss.circuit import Circuit
 from cosim.network.opendss.clock import Levers, start_clock
 from cosim.network.opendss.roles import Native
@@ -28,9 +28,14 @@ _SETTINGS = (
 class Rehearsed:
     """Per step, as shares of the device's kVA. Devices that behave alike share one."""
 
-    power: Complexes
-    available: Floats  # the real power of a PV that gives no vars, as a share of its limit in kW
-    limit: float  # that limit
+    kw: Floats
+    kvar: Floats
+    of_limit: Floats  # what a PV could give without vars, here as a share of its `%Pmpp` limit
+    limit: float
+
+    @property
+    def available(self) -> Floats:
+        return np.minimum(self.of_limit * self.limit, 1)
 
 
 class Rehearsal:
@@ -80,15 +85,10 @@ class Rehearsal:
 
         found = {}
         for place, (alike, (element, unit)) in enumerate(self._cast.items()):
-            kva = power[place] / unit.kva
-            kva = kva.real.round(12) + 1j * kva.imag.round(12)
-            limit = (
-                element.number("pmpp") * element.number("%pmpp") / 100
-                if unit.sun is not None
-                else 0
-            )
-            available = np.clip(offered[place] / (limit or 1), 0, 1) * (kva.real > 1e-9)
-            found[alike] = Rehearsed(kva, available, limit / unit.kva)
+            kva, is_pv = (power[place] / unit.kva).round(12), unit.sun is not None
+            limit_kw = element.number("pmpp") * element.number("%pmpp") / 100 if is_pv else 0
+            of_limit = np.clip(offered[place] / (limit_kw or 1), 0, 1) * (kva.real > 1e-9)
+            found[alike] = Rehearsed(kva.real, kva.imag, of_limit, limit_kw / unit.kva)
         return {name: found[alike] for name, alike in self._played_by.items()}
 
 

@@ -1,5 +1,6 @@
 """How the elements of a circuit answer to the multipliers of `Feeder.loads`, by index."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 
@@ -28,9 +29,8 @@ class Native:
     kw: int | None
     kvar: int | None
     dispatched: bool = False
-    governed: bool = (
-        False  # by an InvControl, ExpControl or StorageController that runs, or a `Vpu`
-    )
+    governed: bool = False  # by a control that runs, or by a generator's `Vpu`
+    ratings: Mapping[str, float] = field(default_factory=dict)  # under a control, by property
 
 
 @dataclass
@@ -44,5 +44,7 @@ class Roles:
 
     @property
     def governed_loads(self) -> list[int]:
-        parts = ((unit.kw, unit.kvar) for unit in self.native if unit.governed)
+        parts = (
+            (unit.kw, unit.kvar) for unit in self.native if unit.governed and not unit.dispatched
+        )
         return [index for both in parts for index in both if index is not None]

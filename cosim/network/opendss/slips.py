@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.network.feeder import BASE_KVA, GROUND, Branch, Feeder
+from cosim.network.loads import port_power
 from cosim.network.monitors import PLAUSIBLE_PU
 from cosim.network.opendss.bases import rated_kv
 from cosim.network.opendss.circuit import Circuit
@@ -15,6 +16,7 @@ from cosim.network.opendss.circuit import Circuit
 _SUITS = (0.8, 1.25)  # voltage over rated voltage; wide enough for 208 V on 240 V equipment
 _DEAD_PU = 1e-3
 _ABSURD_LOSSES = 0.3  # of the power that loads and generators exchange
+_LEAST_LOSSES_KW = 1.0
 _BYPASS_LINES = 3  # a bypass switch, and a disconnector on each side
 
 
@@ -108,8 +110,10 @@ def _bypassed_regulators(circuit: Circuit, feeder: Feeder) -> Iterator[str]:
 
 def _absurd_losses(circuit: Circuit, feeder: Feeder, voltages: Complexes) -> Iterator[str]:
     ports, losses_kw = feeder.load_ports, circuit.session.circuit.Losses()[0] / 1e3
-    nominal = (ports.polynomial[:, 2].sum(axis=1) + ports.power_law[:, 2]).real
-    exchanged_kw = np.abs(nominal * feeder.nominal_load[ports.load]).sum() * BASE_KVA
+    if losses_kw < _LEAST_LOSSES_KW:
+        return
+    drawn = port_power(ports, np.abs(feeder.incidence(ports.nodes) @ voltages))[0].real
+    exchanged_kw = np.abs(drawn * feeder.nominal_load[ports.load]).sum() * BASE_KVA
     if not losses_kw > _ABSURD_LOSSES * exchanged_kw > 0:
         return
     grounded = np.append(voltages, 0)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import cache
 from hashlib import blake2b
 
 import numpy as np
@@ -12,7 +13,7 @@ from cosim.errors import InputError
 from cosim.network.feeder import Load
 from cosim.network.opendss.inverters import OwnInverter
 from cosim.network.opendss.read import Model
-from cosim.network.opendss.rehearsal import Rehearsal
+from cosim.network.opendss.rehearsal import Rehearsal, Rehearsed
 from cosim.network.opendss.roles import Native
 from cosim.network.opendss.shapes import Key
 from cosim.scenario.profiles import Profiles, Tracks
@@ -85,6 +86,7 @@ class _Parts:
         self._columns: list[Floats] = list(tracks.values.T)
         self._kinds = list(tracks.kinds)
         self._added: dict[tuple[str, bytes], int] = {}
+        self._scaled: dict[tuple[int, float], int] = {}
         self._load, self._solar = tracks.load.copy(), tracks.solar.copy()
         if count := len(model.feeder.loads) - len(tracks.load):
             constant = self._add("fixed", np.full(len(tracks.values), unstated))
@@ -99,13 +101,14 @@ class _Parts:
             same = for_kvar is self._tracks
             kind, values = for_kvar.kinds[track], for_kvar.values[:, track]
             self._load[part] = track if same else self._add(kind, values)
-        units = []
+        units, stated = [], np.isfinite(self._tracks.values).all(axis=0)
         for unit in self._model.roles.native:
             if unit.sun is not None:
-                if unit.dispatched:
-                    self._load[unit.sun] = self._sun_of(*pvs[unit.name])
-                if np.isfinite(self._columns[self._load[unit.sun]]).all():
+                track = self._solar[pvs[unit.name][0]] if unit.dispatched else self._load[unit.sun]
+                if stated[track]:
                     units.append(unit)
+                    if unit.dispatched:
+                        self._load[unit.sun] = self._sun_of(*pvs[unit.name])
             elif self._is_truth and unit.kw is not None:
                 units.append(unit)
         if units:
@@ -119,7 +122,9 @@ class _Parts:
         kind, values = self._kinds[track], self._columns[track]
         by_shape = self._scenario.profiles.solar.model and kind != "pvs"
         if pv.irradiance != 1 and (by_shape or (values == 1).all()):
-            return self._add(kind, values * pv.irradiance)
+            if (track, pv.irradiance) not in self._scaled:
+                self._scaled[track, pv.irradiance] = self._add(kind, values * pv.irradiance)
+            return self._scaled[track, pv.irradiance]
         return track
 
     def _rehearse(
@@ -142,20 +147,22 @@ class _Parts:
                 rows - 1,
             )
 
-        def track(kind: str, values: Floats) -> int:
+        @cache
+        def track(result: Rehearsed, what: str, kind: str) -> int:
+            values = getattr(result, what)
             return self._add(kind, np.r_[values[0], values])  # the step before is like the first
 
         for unit in units:
             result = played[unit.name]
             kind = "fixed" if unit.sun is None else self._kinds[suns[unit.name]]
-            kw = result.power.real
             if unit.name in pvs:
-                self._solar[pvs[unit.name][0]] = track(kind, result.available)
-            elif unit.governed and unit.sun is not None:
-                kw = np.minimum(result.available * result.limit, 1)
-            for index, values in ((unit.kw, kw), (unit.kvar, result.power.imag)):
-                if index is not None:
-                    self._load[index] = track(kind, values)
+                self._solar[pvs[unit.name][0]] = track(result, "of_limit", kind)
+            if unit.kw is not None:
+                # What a control did to a PV in the snapshot says nothing of later steps.
+                unhindered = unit.governed and unit.sun is not None
+                self._load[unit.kw] = track(result, "available" if unhindered else "kw", kind)
+            if unit.kvar is not None:
+                self._load[unit.kvar] = track(result, "kvar", kind)
 
     def _add(self, kind: str, values: Floats) -> int:
         identity = (kind, blake2b(values.tobytes(), digest_size=16).digest())
