@@ -85,10 +85,10 @@ def test_what_a_taken_inverter_leaves_behind_is_named(tmp_path):
     curve = """
         new xycurve.vv npts=2 xarray=[.9 1.1] yarray=[1 -1]
         new invcontrol.vv mode=voltvar vvc_curve1=vv
-        edit pvsystem.roof kvarmax=50"""
+        edit pvsystem.roof %pminnovars=20"""
     warnings = " ".join(case_of(write(tmp_path, HEAD + INVERTERS + curve + TAIL)).warnings)
     assert "invcontrol.vv is off" in warnings
-    assert "pvsystem.roof is a controlled device, without its kvarmax" in warnings
+    assert "pvsystem.roof is a controlled device, without its %pminnovars" in warnings
 
 
 @pytest.mark.parametrize("devices", ["control", "leave"])
