@@ -98,10 +98,10 @@ class Subscriptions:
         return {name: float(values[0]) for name, values in self.series(step).items()}
 
     def measured(self, state: Measurement) -> Measurement:
-        """The state with what has been read, unless it has its own."""
-        source_pu = self.source_pu if state.source_pu is None else state.source_pu
+        """The state with what has been read."""
+        source_pu = state.source_pu if self.source_pu is None else self.source_pu
         return replace(
-            state, source_pu=source_pu, series={**self.series(state.step), **state.series}
+            state, source_pu=source_pu, series={**state.series, **self.series(state.step)}
         )
 
     def require(self, step: int) -> None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cosim.arrays import Complexes
 from cosim.dispatch import methods, planners, status
 from cosim.dispatch.correction import Correction
 from cosim.dispatch.custom import Custom
@@ -49,6 +50,7 @@ class Controller:
         self._rule = methods.make_rule(case, self._correction, self._sun_is_known)
         self._expected_soc = case.fleet.initial_soc
         self._last: tuple[Horizon, Answer] | None = None
+        self._source: tuple[int, Complexes] | None = None  # the step, and `source_pu` in it
         self._model = self._make_model({})
         first = self._horizon(Measurement(0, self._expected_soc, case.fleet.having("kva")))
         self._equip(first)
@@ -69,6 +71,8 @@ class Controller:
         parts = {"correction": self._correction.snapshot() or None, "custom": own}
         state = {name: part for name, part in parts.items() if part is not None}
         state |= self._horizons.snapshot()
+        if self._source and self._correction.corrects:
+            state["source"] = [self._source[0], self._source[1].view(float).tolist()]
         return state | {"settings": self._model.settings} if state else {}
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -78,6 +82,9 @@ class Controller:
             self._rule.restore(state["custom"])
         if state.get("settings"):
             self._model = self._make_model(state["settings"])
+        if "source" in state:
+            step, parts = state["source"]
+            self._follow_source(step, np.array(parts).view(complex))
 
     def _decide(
         self, given: Measurement, deadline: float | None, every_row: bool
@@ -92,6 +99,7 @@ class Controller:
                 self._learn(measurement)
             else:
                 self._model = self._make_model(measurement.settings)
+            self._follow_source(measurement.step, measurement.source_pu)
             horizon = self._horizon(measurement, deadline)
             decisions = self._planned(horizon, measurement, steps)
         except Exception as error:
@@ -161,6 +169,15 @@ class Controller:
         bounds = self._correction.bounds(problem.limits)
         return self._horizons.at(problem, measurement, bounds, deadline)
 
+    def _follow_source(self, step: int, source_pu: Complexes | None) -> None:
+        """The source is taken to stay as measured over the whole horizon."""
+        if source_pu is None:
+            return
+        self._source = step, source_pu
+        moved = self._model.problem.network.set_source(source_pu)
+        if moved and self._method in methods.SOURCE_BUILT_IN:
+            self._model.planner = None
+
     def _learn(self, measured: Measurement) -> None:
         """Compare the last step's readings with what was predicted, and with the model."""
         correction, network = self._correction, self._model.problem.network
@@ -170,6 +187,8 @@ class Controller:
             correction.learn_margin(measured.step - 1, measured.voltage_pu)
         if not correction.corrects or measured.p_kw is None or measured.q_kvar is None:
             return
+        if self._source and self._source[0] != measured.step - 1:
+            return  # a state was lost, and with it the source voltage behind these readings
         load = with_measured(self._horizons.forecast.behind(measured.step), measured).load
         with suppress(RunError):  # the bias so far still stands
             voltages = network.voltages(load[:1], measured.p_kw[None], measured.q_kvar[None])[0]

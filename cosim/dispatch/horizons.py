@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.dispatch.model.problem import DemandWindow, Horizon, Problem
+from cosim.dispatch.subscribed import with_subscribed
 from cosim.scenario.forecast import Forecast
 from cosim.scenario.tariff import demand_windows
 from cosim.signals import Conditions, Measurement
@@ -45,11 +46,14 @@ class Horizons:
     ) -> Horizon:
         scenario, step = self._scenario, measurement.step
         spans = scenario.spans_at(step)
+        conditions = with_measured(self.forecast.ahead(step, spans), measurement)
+        if names := {*scenario.federation.series, *(measurement.series.keys() & conditions.series)}:
+            conditions = with_subscribed(conditions, names, measurement.series, spans)
         return Horizon(
             problem,
             start_hours=step * scenario.step_hours,
             hours=np.array(spans) * scenario.step_hours,
-            conditions=with_measured(self.forecast.ahead(step, spans), measurement),
+            conditions=conditions,
             soc=measurement.soc,
             in_service=measurement.in_service,
             lower=bounds[0],

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cosim.case import Case
 
 PLANNING = ("reduced", "relaxed", "balanced")  # these know no more than was announced
+SOURCE_BUILT_IN = ("relaxed", "balanced")  # these are built anew when the source voltage moves
 CERTIFIED = ("reduced", "relaxed")  # these optimise on the exact AC model
 
 

@@ -152,8 +152,13 @@ class Feeder:
             taken += len(phases)
         moved = replace(self, sources=tuple(sources))
         kept = vars(self).keys() & {"node_index", "admittance", "monitor_matrix"}
-        vars(moved).update({name: vars(self)[name] for name in kept})
+        vars(moved).update({name: vars(self)[name] for name in kept}, _original=self.original)
         return moved
+
+    @property
+    def original(self) -> "Feeder":
+        """This feeder before any `with_source`: the key for what is cached of its admittances."""
+        return vars(self).get("_original", self)
 
     @cached_property
     def monitor_matrix(self) -> sparse.csr_array:

@@ -62,7 +62,15 @@ class PowerFlow:
             message = f"the admittance matrix of {feeder.name} is singular"
             raise NotConverged(f"{message}: some part of it has no path to ground") from error
         self._work = simd.empty(1, 2 * len(feeder.nodes) + 2)
-        self._open_circuit = self._without_ports(feeder.source_current * feeder.energised)
+        self._open()
+
+    def set_source(self, source_pu: Complexes) -> None:
+        """Hold these in place of `Feeder.source_pu`. The factorisation stays."""
+        self.feeder = self.feeder.with_source(source_pu)
+        self._open()
+
+    def _open(self) -> None:
+        self._open_circuit = self._without_ports(self.feeder.source_current * self.feeder.energised)
         self._open_ports = self.incidence @ self._open_circuit
 
     def prepare_derivatives(self) -> None:

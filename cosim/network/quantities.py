@@ -14,12 +14,16 @@ from cosim.network.feeder import GROUND, Branch, Feeder, Source
 _ROUNDING = 1e-13  # a conductance this small beside an element's admittance is rounding error
 
 
-@lru_cache(maxsize=8)
 def loss_factor(feeder: Feeder, mutual: bool = True) -> sparse.csr_array:
     """F with losses = |F v|^2, which keeps its digits where v* Re(Y) v cancels across a switch.
 
     Without `mutual`, a line loses only sum(R_kk |i_k|^2): the objective of Nazir et al.
     """
+    return _loss_factor(feeder.original, mutual)
+
+
+@lru_cache(maxsize=8)
+def _loss_factor(feeder: Feeder, mutual: bool) -> sparse.csr_array:
     counted = [branch for branch in feeder.branches if branch.in_losses]
     by_phase = [not mutual and b.kind == "line" and len(b.nodes) == 2 for b in counted]
     parts = [
@@ -29,9 +33,13 @@ def loss_factor(feeder: Feeder, mutual: bool = True) -> sparse.csr_array:
     return sparse.csr_array(sparse.vstack(parts))
 
 
-@lru_cache(maxsize=2)
 def impedance_factor(feeder: Feeder) -> sparse.csr_array:
     """F with |F dv|^2 the real plus reactive power that dv alone loses, in the sources too."""
+    return _impedance_factor(feeder.original)
+
+
+@lru_cache(maxsize=2)
+def _impedance_factor(feeder: Feeder) -> sparse.csr_array:
     elements: list[Branch | Source] = [branch for branch in feeder.branches if branch.in_losses]
     elements += feeder.sources
     return _factor(feeder, elements, lambda y: _conductance_rows((1 + 1j) * y))

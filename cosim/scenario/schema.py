@@ -96,7 +96,8 @@ class Scenario(Section):
         for name in self.controller.weights:
             if name == "cost" and self.demand_charge:
                 continue
-            if (needed := OBJECTIVES[name]) and getattr(self.profiles, needed) is None:
+            needed = OBJECTIVES[name]
+            if needed and not (getattr(self.profiles, needed) or needed in self.federation.series):
                 problems.append(
                     f"controller.objective: {name!r} needs profiles.{needed}. "
                     "Give it as a number, a `daily` table or a file"

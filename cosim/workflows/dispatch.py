@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cosim.errors import RunError
+from cosim.errors import InputError, RunError
 from cosim.results import layout, reservation
 from cosim.scenario.load import Overrides, load_scenario
 from cosim.scenario.schema import Scenario
@@ -31,6 +31,12 @@ def dispatch_once(
     `out` defaults to a new folder under runs/. `progress` prints the feeder's warnings first.
     """
     scenario = load_scenario(scenario, overrides)
+    for series in scenario.federation.series:
+        if getattr(scenario.profiles, series) is None:
+            raise InputError(
+                f"{scenario.source}: federation.{series}: only `cosim run` subscribes to it. Give"
+                f" profiles.{series} for a dispatch."
+            )
     name = f"{layout.run_name(scenario.source)}-dispatch"
     with reservation.folder_for_run(out, name, force=force, resume=False) as folder:
         _play(scenario, folder, force, progress)

@@ -63,6 +63,7 @@ def test_three_feeders_on_three_engines_under_one_grid_on_a_stock_broker(tmp_pat
         head_kva = (steps["head_p_kw"] + 1j * steps["head_q_kvar"]).to_numpy()
         assert seen == pytest.approx(1000 * head_kva, rel=1e-12)
         assert steps["baseline_head_p_kw"].tolist() == pytest.approx(head_kva.real, rel=1e-6)
+        assert steps["voltage_error_pu"].max() < 2e-6  # the controller's model follows too
         plain = PlainOpendss(bundled("models")[model])
         nodes = list(dict.fromkeys(run.voltages["node"]))
         realised = run.voltages["realised_pu"].to_numpy().reshape(6, -1)
@@ -88,6 +89,24 @@ def test_a_voltage_per_phase_that_comes_late_and_stops_early_is_reported_and_rep
     assert "had no value at first" in warnings and "remaining 3 step(s)" in warnings
     replayed = cosim.validate(run.path, engines=["sweep"])
     assert replayed["max_voltage_error_pu"].max() < 1e-6
+
+
+def test_a_target_and_a_price_are_followed_in_the_same_step(tmp_path):
+    targets_kw = [2400, 2300, 2300, 2450, 2350, 2500]
+    outputs = [
+        publication("iso/target", "double", "MW", 2.4, 2.3, None, 2.45, 2.35, 2.5),
+        publication("iso/lmp", "vector", "$/kWh", [0.01, 0.02, 0.03], None, None, None, [0.05]),
+    ]
+    keys = {"federation.head_p_kw": "iso/target", "federation.price": "iso/lmp"}
+    keys |= {"controller.method": "reduced", "controller.objective": "head_power"}
+    keys |= {"controller.terminal": "free", "limits.v_min": 0.9, "limits.v_max": 1.1}
+    script = {"times": MINUTES, "period": 60, "publications": outputs}
+    run, _ = run_with_script(tmp_path, keys, script)
+    steps = run.steps
+    assert steps["target_head_p_kw"].tolist() == pytest.approx(targets_kw)
+    assert steps["head_p_kw"].tolist() == pytest.approx(targets_kw, abs=0.5)
+    assert steps["price"].tolist() == pytest.approx([10, 20, 30, 30, 50, 50])
+    assert run.summary["cost"] == pytest.approx(steps["price"] @ steps["head_p_kw"] / 60e3)
 
 
 @pytest.mark.parametrize(

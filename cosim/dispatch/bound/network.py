@@ -132,13 +132,14 @@ class Quadratics:
         adjoint = network.flow.adjoint(
             load, injection, plan.voltages, tangents.gradient, _ADJOINT_TOLERANCE
         )
-        multipliers = load[:, horizon.problem.feeder.load_ports.load] * self._live[:loads]
+        feeder = network.feeder  # whose source may have moved
+        multipliers = load[:, feeder.load_ports.load] * self._live[:loads]
         ranges = np.tile([0, np.inf], (len(self._live), 1))
         ranges[self._covered, 0] = horizon.lower[self._rows] / self._row_scale
         ranges[self._covered, 1] = horizon.upper[self._rows] / self._row_scale
         weights = np.abs(tangents.network).sum(axis=1)
         point, rhs, (unit, constant, highest_price) = operating.examine(
-            self._equations,
+            self._equations._replace(sources=feeder.source_current * feeder.energised),
             self._ports,
             multipliers,
             injection,

@@ -33,6 +33,14 @@ class Network:
         self.flow = PowerFlow(feeder, self.sites)
         self._transposes: dict[int, tuple[sparse.csr_array, sparse.csr_array]] = {}
 
+    def set_source(self, source_pu: Complexes | None) -> bool:
+        """Hold these in place of `Feeder.source_pu`, and say whether they are new."""
+        if source_pu is None or np.array_equal(source_pu, self.feeder.source_pu):
+            return False
+        self.flow.set_source(source_pu)
+        self.feeder = self.flow.feeder
+        return True
+
     def injection(self, p_kw: Floats, q_kvar: Floats) -> Complexes:
         """(steps, sites) per unit."""
         return (self.per_site @ (p_kw + 1j * q_kvar).T).T
