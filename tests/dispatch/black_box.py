@@ -5,6 +5,7 @@ manual. Trying every choice of charging or discharging at every step makes it a 
 """
 
 import math
+from datetime import datetime, timedelta
 from functools import cache
 from itertools import product
 
@@ -28,6 +29,8 @@ set voltagebases=[4.16]
 calcvoltagebases
 """
 KW = 100.0  # the unit of the solver's unknowns
+START = datetime(2026, 6, 21, 12)
+HOUR = timedelta(hours=1)
 
 
 @cache
@@ -41,13 +44,21 @@ class BlackBox:
     def __init__(self, scenario, hours):
         self.scenario, self.hours = scenario, np.array(hours)
         self.batteries, self.pvs = scenario.get("battery", []), scenario.get("pv", [])
-        self.devices = [*self.batteries, *self.pvs]
+        self.evs = [{"balanced": True, "min_power_factor": 1} | e for e in scenario.get("ev", [])]
+        self.devices = [*self.batteries, *self.pvs, *self.evs]
         self.terminals, self.columns = [], []
         for device in self.devices:
             bus = device["bus"]
             names = [bus] if "." in bus else [f"{bus}.{phase}" for phase in (1, 2, 3)]
             self.columns.append(len(self.terminals) + np.arange(len(names)))
             self.terminals += names
+        # The columns whose summed power has one direction at each step, with their device.
+        self.legs = [
+            (index, each)
+            for index, (device, columns) in enumerate(zip(self.devices, self.columns, strict=True))
+            if index < len(self.batteries) or device.get("bidirectional")
+            for each in (columns[:, None] if device.get("losses_per_terminal") else [columns])
+        ]
         self.dss = dss = _engine()
         dss(FEEDER + "\n".join(scenario["feeder"].get("commands", [])))
         for index, terminal in enumerate(self.terminals):
@@ -79,9 +90,14 @@ class BlackBox:
             phases = line.Phases()
             amps = np.array(dss.CktElement.CurrentsMagAng()[: 2 * phases : 2])
             own_losses += np.array(line.RMatrix()[:: phases + 1]) @ amps**2 * line.Length() / 1e3
-            loading += list(amps / line.NormAmps())
+            loading += list(amps / line.NormAmps()) * self.scenario["limits"].get("thermal", 0)
         head_p, head_q = dss.Circuit.TotalPower()
         totals = dss.Circuit.Losses()[0] / 1e3, own_losses, -head_p, -head_q
+        if most := self.scenario["limits"].get("unbalance"):
+            for bus in ("head", "mid", "end"):
+                dss.Circuit.SetActiveBus(bus)
+                _, positive, negative = dss.Bus.SeqVoltages()
+                loading.append(1 + negative / positive - most)
         return totals, dss.Circuit.AllBusMagPu(), loading
 
     @property
@@ -94,71 +110,113 @@ class BlackBox:
         return "phase_losses" in self.weights or self.scenario["limits"].get("thermal")
 
     def network(self, p, q):
-        """Per step: (losses, phase losses, head P, head Q), voltages, and loadings."""
+        """Per step: (losses, phase losses, head P, head Q), voltages, and what must stay under 1."""
         rows = [self.flow(step, tuple(p[step]), tuple(q[step])) for step in range(len(p))]
         return tuple(np.array(part) for part in zip(*rows, strict=True))
 
-    def battery_kw(self, p):
-        columns = self.columns[: len(self.batteries)]
-        return np.array([p[:, each].sum(axis=1) for each in columns]).reshape(-1, len(p))
+    def leg_kw(self, p):
+        return np.array([p[:, columns].sum(axis=1) for _, columns in self.legs]).reshape(-1, len(p))
+
+    def stored_kw(self, index, p, ways, out, back):
+        """What reaches one device's cells at each step."""
+        legs = zip(self.legs, self.leg_kw(p), ways, strict=True)
+        own = [-kw * np.where(way > 0, 1 / out, back) for leg, kw, way in legs if leg[0] == index]
+        return np.sum(own, axis=0) if own else -p[:, self.columns[index]].sum(axis=1)
 
     def energy_kwh(self, p, ways):
         """(batteries, steps)"""
         paths = []
-        for battery, net, way in zip(self.batteries, self.battery_kw(p), ways, strict=True):
+        for index, battery in enumerate(self.batteries):
             out, back = (battery.get(f"{x}_efficiency", 0.95) for x in ("discharge", "charge"))
             stored = battery.get("soc", 0.5) * battery["kwh"]
-            for kw, sign, hours in zip(net, way, self.hours, strict=True):
-                stored *= battery.get("retention_per_hour", 1) ** hours
-                stored -= hours * kw * (1 / out if sign > 0 else back)
+            for kw, hours in zip(
+                self.stored_kw(index, p, ways, out, back), self.hours, strict=True
+            ):
+                stored = stored * battery.get("retention_per_hour", 1) ** hours + hours * kw
                 paths.append(stored)
         return np.reshape(paths, (-1, len(p)))
 
-    def objective(self, p, q, ways=None, peak=None):
-        net = self.battery_kw(p)
-        ways = np.sign(net) if ways is None else ways
+    def sun_kw(self):
+        """(steps, PVs)"""
+        return np.outer(self.profile("solar"), [pv.get("kw", pv["kva"]) for pv in self.pvs])
+
+    def pv_kw(self, p):
+        columns = self.columns[len(self.batteries) :][: len(self.pvs)]
+        return np.reshape([p[:, each].sum(axis=1) for each in columns], (-1, len(p))).T
+
+    def kinks(self, head_p):
+        """The objective's parts that are the highest of some values: (weight, those values)."""
+        weight, kinks = self.weights.get("cost", 0), []
+        if "peak" in self.weights:
+            kinks.append((self.weights["peak"], head_p))
+        if weight and "export_price" in self.scenario["profiles"]:
+            dearer = weight * self.hours * (self.profile("price") - self.profile("export_price"))
+            kinks += [(w / 1000, np.r_[0, kw]) for w, kw in zip(dearer, head_p, strict=True)]
+        starts = [f"{START + HOUR * h:%H:%M}" for h in np.cumsum(self.hours) - self.hours]
+        for charge in self.scenario.get("demand_charge", []):
+            first, stop = charge.get("hours", "00:00-24:00").split("-")
+            counted = [first <= start < stop for start in starts]
+            kinks.append((weight * charge["per_kw"], np.r_[0, head_p[counted]]))
+        return kinks
+
+    def objective(self, p, q, ways=None, levels=None):
+        """`levels` stand in for the highest values of the `kinks`."""
+        of_battery = np.array([index < len(self.batteries) for index, _ in self.legs], bool)
+        ways = np.sign(self.leg_kw(p)) if ways is None else ways
+        net = self.leg_kw(p)[of_battery]
         totals, voltages, _ = self.network(p, q)
         losses, own_losses, head_p, head_q = totals.T
         hours, profile = self.hours, self.profile
+        earned = "export_price" if "export_price" in self.scenario["profiles"] else "price"
         target = [battery.get("soc_target", 0.5) * battery["kwh"] for battery in self.batteries]
         values = {
             "losses": lambda: hours @ losses,
             "phase_losses": lambda: hours @ own_losses,
             "voltage_deviation": lambda: hours @ ((voltages**2 - 1) ** 2).sum(axis=1),
-            "cost": lambda: hours @ (profile("price") * head_p) / 1000,
-            "peak": lambda: head_p.max() if peak is None else peak,
+            "cost": lambda: hours @ (profile(earned) * head_p) / 1000,
+            "peak": lambda: 0,
+            "curtailment": lambda: hours @ (self.sun_kw() - self.pv_kw(p)).sum(axis=1),
             "head_power": lambda: hours @ (head_p - profile("head_p_kw")) ** 2,
             "head_reactive": lambda: hours @ (head_q - profile("head_q_kvar")) ** 2,
             "fleet_power": lambda: hours @ (net.sum(axis=0) - profile("fleet_p_kw")) ** 2,
-            "degradation": lambda: hours @ (ways * net).sum(axis=0),
+            "degradation": lambda: hours @ (ways[of_battery] * net).sum(axis=0),
             "soc_target": lambda: ((self.energy_kwh(p, ways)[:, -1] - target) ** 2).sum(),
         }
-        return sum(weight * values[name]() for name, weight in self.weights.items())
+        kinks = self.kinks(head_p)
+        levels = [each.max() for _, each in kinks] if levels is None else levels
+        smooth = sum(weight * values[name]() for name, weight in self.weights.items())
+        return smooth + np.dot([weight for weight, _ in kinks], levels)
 
     def limit_room(self, p, q):
         """(steps, limits) in p.u.; negative where one is violated."""
-        _, voltages, loading = self.network(p, q)
+        totals, voltages, loading = self.network(p, q)
         limits = self.scenario["limits"]
         rooms = [voltages - limits.get("v_min", 0.95), limits.get("v_max", 1.05) - voltages]
-        return np.hstack([*rooms, 1 - loading] if limits.get("thermal") else rooms)
+        for key, sign in (("import_kw", 1), ("export_kw", -1)):
+            if key in limits:
+                rooms.append((limits[key] - sign * totals[:, 2:3]) / max(limits[key], 100))
+        return np.hstack([*rooms, 1 - loading])
 
     def device_room(self, p, q, ways=None):
         """In kW or kWh; negative where a device is asked for too much."""
         exact = ways is None
-        ways = np.sign(self.battery_kw(p)) if exact else ways
-        rooms = [np.zeros(0)]
+        ways = np.sign(self.leg_kw(p)) if exact else ways
+        rooms = [ways * self.leg_kw(p), self._fair_room(p)]
         for index, (device, columns) in enumerate(zip(self.devices, self.columns, strict=True)):
             own_p, own_q = p[:, columns], q[:, columns]
             kva, kw = device["kva"] / len(columns), device.get("kw", device["kva"])
             rooms += [(kva**2 - own_p**2 - own_q**2) / (2 * kva), kw / len(columns) - own_p]
-            way = 1
-            if index < len(self.batteries):
-                way, stored = ways[index][:, None], self.energy_kwh(p, ways)[index]
+            own_ways = ways[[leg[0] == index for leg in self.legs]].T
+            way = own_ways if own_ways.size else -1 if "sessions" in device else 1
+            if "sessions" in device:
+                rooms += self._ev_room(index, p, q, ways)
+            elif index < len(self.batteries):
+                stored = self.energy_kwh(p, ways)[index]
                 least = np.full(len(p), device.get("soc_min", 0.1))
                 if self.scenario["controller"].get("terminal", "hold") == "hold":
                     least[-1] = device.get("soc", 0.5)
                 rooms += [stored - least * device["kwh"], device["kwh"] - stored]
-                rooms += [own_p + kw / len(columns), way[:, 0] * own_p.sum(axis=1)]
+                rooms.append(own_p + kw / len(columns))
             else:
                 sun = kw * self.profile("solar")
                 rooms += [own_p, sun - own_p.sum(axis=1)]
@@ -173,10 +231,36 @@ class BlackBox:
                 rooms += [-np.ptp(own_p, axis=1), -np.ptp(own_q, axis=1)]
         return np.concatenate([room.ravel() for room in rooms])
 
+    def _fair_room(self, p):
+        """The shares that any two PVs lose in a step are within half a point."""
+        if not self.scenario["controller"].get("fair_curtailment"):
+            return np.zeros(0)
+        sunny = self.profile("solar") > 0
+        share = self.pv_kw(p)[sunny] / self.sun_kw()[sunny]
+        return KW * (0.005 - share[:, :, None] + share[:, None, :])
+
+    def _ev_room(self, index, p, q, ways):
+        """No two of its sessions may share a step."""
+        ev, ends = self.devices[index], np.cumsum(self.hours)
+        own_p, own_q = (each[:, self.columns[index]].sum(axis=1) for each in (p, q))
+        gained = self.hours * self.stored_kw(
+            index, p, ways, ev.get("round_trip_efficiency", 0.9), 1
+        )
+        rooms, plugged = [], 0
+        for session in ev["sessions"]:
+            arrive, depart = ((session[key] - START) / HOUR for key in ("arrive", "depart"))
+            inside = (np.minimum(ends, depart) - np.maximum(ends - self.hours, arrive)).clip(0)
+            so_far, plugged = np.cumsum(gained[inside > 0]), plugged + inside / self.hours
+            rooms += [session["kwh"] - so_far, so_far + ev.get("discharge_kwh", 0)]
+            rooms.append(so_far[-1:] - session["kwh"] + 1e-7)
+        most = plugged * ev.get("kw", ev["kva"])
+        rooms += [own_p + most, most * ev.get("bidirectional", 0) - own_p]
+        return [*rooms, ((plugged * ev["kva"]) ** 2 - own_p**2 - own_q**2) / ev["kva"]]
+
     def optimum(self, violation_cost=None):
         """The least objective over all directions; with a cost, limits may be violated."""
         steps = len(self.hours)
-        patterns = product((1, -1), repeat=steps * len(self.batteries))
+        patterns = product((1, -1), repeat=steps * len(self.legs))
         found = [self._solve(np.reshape(ways, (-1, steps)), violation_cost) for ways in patterns]
         return min(value for value in found if value is not None)
 
@@ -188,14 +272,14 @@ class BlackBox:
         count = 2 * steps * len(free)
         rest = np.zeros((2, steps, len(tied)))
         soft = (self.limit_room(*rest) < 0) & bool(violation_cost)
-        has_peak = "peak" in self.weights
+        kinks, first_level = len(self.kinks(np.zeros(steps))), count + soft.sum()
         scale = abs(self.objective(*rest)) or 1.0
 
         def setpoints(x):
             return KW * x[:count].reshape(2, steps, -1)[:, :, spread]
 
         def cost(x):
-            value = self.objective(*setpoints(x), ways, KW * x[-1] if has_peak else None)
+            value = self.objective(*setpoints(x), ways, KW * x[first_level:])
             return (
                 value + (violation_cost or 0) * x[count : count + soft.sum()].sum() / 10
             ) / scale
@@ -204,14 +288,15 @@ class BlackBox:
             p, q = setpoints(x)
             slack, limits = x[count : count + soft.sum()], 10 * self.limit_room(p, q)
             limits[soft] += slack
-            below_peak = x[-1] - self.network(p, q)[0][:, 2] / KW if has_peak else []
-            return np.r_[self.device_room(p, q, ways) / KW, limits.ravel(), slack, below_peak]
+            pairs = zip(x[first_level:], self.kinks(self.network(p, q)[0][:, 2]), strict=True)
+            below = [level - values / KW for level, (_, values) in pairs]
+            return np.hstack([self.device_room(p, q, ways) / KW, limits.ravel(), slack, *below])
 
         answer = minimize(
             cost,
-            np.zeros(count + soft.sum() + has_peak),
+            np.zeros(first_level + kinks),
             method="SLSQP",
-            bounds=[(-5, 5)] * count + [(None, None)] * (soft.sum() + has_peak),
+            bounds=[(-5, 5)] * count + [(None, None)] * (soft.sum() + kinks),
             constraints={"type": "ineq", "fun": room},
             options={"ftol": 1e-9, "eps": 1e-6, "maxiter": 100},
         )

@@ -24,7 +24,7 @@ PROFILES = {
 
 
 def scenario(objective="losses", *, battery=(BATTERY,), pv=(PV,), commands=(), **sections):
-    """Three quarters of an hour. `sections` add to the tables of those names."""
+    """Three quarters of an hour. `sections` add to the tables of those names, or are lists."""
     tables = {
         "feeder": {"commands": list(commands)},
         "time": {"step": "15min", "duration": "15min"},
@@ -33,7 +33,7 @@ def scenario(objective="losses", *, battery=(BATTERY,), pv=(PV,), commands=(), *
         "controller": {"objective": objective, "horizon": "45min", "bound": False},
     }
     merged = {name: table | sections.get(name, {}) for name, table in tables.items()}
-    return merged | {"battery": list(battery), "pv": list(pv)}
+    return sections | merged | {"battery": list(battery), "pv": list(pv)}
 
 
 def case_of(spec, folder, method="relaxed"):
