@@ -76,6 +76,7 @@ class Readings:
             head_q_kvar=head.imag,
             loading_pu=None,
             most_loaded="",
+            unbalance=None,
         )
 
     def _new_value(self, converter: Converter) -> Value | None:

@@ -41,7 +41,8 @@ def _in_words(row: Mapping[Any, Any]) -> str:
         "Feeder": f"{row['name']}, {shape}, {row['frequency_hz']:g} Hz ({row['model']})",
         "Size": f"{row['buses']:,} buses, {row['nodes']:,} nodes",
         "Elements": ", ".join(f"{kind} {row[kind]:,}" for kind in _ELEMENTS if row[kind]),
-        "Devices": f"batteries {row['batteries']}, PVs {row['pvs']}",
+        "Devices": f"batteries {row['batteries']}, PVs {row['pvs']}"
+        + f", EVs {row['evs']}" * bool(row["evs"]),
         "Nominal load": f"{row['head_p_kw']:,.1f} kW and {row['head_q_kvar']:,.1f} kvar at the"
         f" head, {row['losses_kw']:,.1f} kW lost",
         "Voltages": f"{row['v_min_pu']:.4f} to {row['v_max_pu']:.4f} p.u. with the devices off",

@@ -111,7 +111,7 @@ def _device_keys(case: "Case", side: Side) -> list[dict[str, Any]]:
     ]
     if side == "plant":
         scalars += [
-            {"key": keys.device(side, battery.name, "soc"), "type": "double"}
-            for battery in case.fleet.batteries
+            {"key": keys.device(side, case.fleet.devices[index].name, "soc"), "type": "double"}
+            for index in case.fleet.stores
         ]
     return scalars

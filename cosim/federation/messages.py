@@ -157,13 +157,15 @@ class Messages:
         fleet = self._case.fleet
         side: protocol.Side = "plant" if isinstance(power, Outcome) else "controller"
         totals = {name: fleet.per_device(getattr(power, name)) for name in protocol.DEVICE_SCALARS}
-        if isinstance(power, Outcome):
-            totals["soc"] = power.soc[: len(fleet.batteries)]  # they come first
-        return {
+        scalars = {
             self.keys.device(side, device.name, quantity): value
             for quantity, values in totals.items()
-            for device, value in zip(fleet.devices, values.tolist(), strict=False)
+            for device, value in zip(fleet.devices, values.tolist(), strict=True)
         }
+        if isinstance(power, Outcome):
+            for index, soc in zip(fleet.stores, power.soc.tolist(), strict=True):
+                scalars[self.keys.device(side, fleet.devices[index].name, "soc")] = soc
+        return scalars
 
     def decode_state(self, text: str) -> Measurement:
         fields = self._decode(_State, self.keys.state, text)

@@ -39,7 +39,9 @@ def check(case: "Case") -> None:
             'Name those to serve, as in serve = ["b1"]'
         )
     if section.serve and not served:
-        problems.append("sunspec.serve: the scenario has no device. Add a [[battery]] or a [[pv]]")
+        problems.append(
+            "sunspec.serve: the scenario has no inverter. Add a [[battery]] or a [[pv]]"
+        )
     if section.serve and not scenario.realtime.speed:
         problems.append(
             "sunspec.serve: an unpaced run ends before a client can take part. "
@@ -74,14 +76,19 @@ def _index(case: "Case", name: str, field: str) -> int:
     if name.lower() not in names:
         hint = did_you_mean(name.lower(), names) or " Name a battery or a PV of the scenario."
         raise InputError(f"{case.scenario.source}: {field}: there is no device {name!r}.{hint}")
-    return names.index(name.lower())
+    if case.fleet.devices[index := names.index(name.lower())].kind == "ev":
+        raise InputError(
+            f"{case.scenario.source}: {field}: {name!r} is an EV, and SunSpec's inverter models"
+            " have no sessions. Name a battery or a PV."
+        )
+    return index
 
 
 def _served(case: "Case") -> list[int]:
     """The index of each served device, in the order of their units."""
     serve = case.scenario.sunspec.serve
     if isinstance(serve, bool):
-        return list(range(len(case.fleet.devices) if serve else 0))
+        return [at for at, each in enumerate(case.fleet.devices) if serve and each.kind != "ev"]
     return list(dict.fromkeys(_index(case, name, "sunspec.serve") for name in serve))
 
 

@@ -8,7 +8,7 @@ from cosim.scenario.operation import Event
 
 def check_events(case: Case) -> None:
     """Raise InputError for every target that the case does not have, before any is due."""
-    devices = [device.name.lower() for device in case.fleet.devices]
+    devices = {device.name.lower() for device in case.fleet.devices}
     problems = []
     for number, event in enumerate(case.scenario.event, 1):
         for name in event.target:
@@ -18,7 +18,7 @@ def check_events(case: Case) -> None:
                 elif event.action in ("open", "close"):
                     case.switch_settings(name, event.action == "close")
                 elif name.lower() not in devices:
-                    hint = did_you_mean(name.lower(), devices) or " Name a battery or a PV."
+                    hint = did_you_mean(name.lower(), devices) or " Name a battery, a PV or an EV."
                     raise InputError(f"there is no device {name!r}.{hint}")
             except InputError as error:
                 problems.append(f"{case.scenario.source}: event {number}, target: {error}")

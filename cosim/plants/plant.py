@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats
 from cosim.case import Case
+from cosim.devices import Envelope
 from cosim.errors import InputError, did_you_mean
 from cosim.network.feeder import GROUND
 from cosim.plants.engine import Engine, Flow
@@ -68,6 +69,9 @@ class Plant:
         self._measured = np.array([load.follows == "measured" for load in loads], bool)
         own = {each.name for each in case.own} if uncommanded or case.uncommanded else set()
         self._by_itself = np.array([device.name in own for device in case.fleet.devices], bool)
+        self._device_index = {each.name.lower(): at for at, each in enumerate(case.fleet.devices)}
+        self._last_envelope: tuple[object, Envelope] | None = None
+        self._supplied: tuple[Bools | None, Bools] = None, self._in_service
         self._source_pu: Complexes | None = None
         self._source_is_given = False
         self._readings: dict[str, Any] = {}  # the fields of `Measurement` from the step before
@@ -95,8 +99,7 @@ class Plant:
 
     def idle(self, span: int = 1) -> Setpoints:
         """No control: batteries rest, PVs give all they have, and EVs charge at once."""
-        working = self._working(self.engine.settings())
-        p_kw = self.case.envelope(self.step, span, self._soc, working).idle_kw[0]
+        p_kw = self._envelope(span, self._working(self.engine.settings())).idle_kw[0].copy()
         return Setpoints(self.step, p_kw, np.zeros_like(p_kw))
 
     def apply(
@@ -114,7 +117,7 @@ class Plant:
         before = self.engine.settings()
         working = self._working(before)
         commands = (np.where(np.isfinite(x), x, 0.0) for x in (setpoints.p_kw, setpoints.q_kvar))
-        envelope = self.case.envelope(self.step, span, self._soc, working)
+        envelope = self._envelope(span, working)
         p_kw, q_kvar = envelope.clip_step(*commands)
         for terminal, power in (measured or {}).items():
             p_kw[terminal], q_kvar[terminal] = power
@@ -150,7 +153,7 @@ class Plant:
             curtailed_kw=float(curtailed_kw.sum()),
             available_kw=envelope.power.available_kw[0] * fleet.values("follows_sun"),
             shortfall_kwh=shortfall_kwh,
-            unbalance=self._unbalance(flow),
+            unbalance=self._unbalance(flow, settings),
             loading_pu=loading_pu,
             most_loaded=most_loaded,
             settings=settings,
@@ -172,10 +175,10 @@ class Plant:
         return outcome
 
     def set_in_service(self, device: str, in_service: bool) -> None:
-        names = [each.name.lower() for each in self.case.fleet.devices]
+        names = self._device_index
         if device.lower() not in names:
             raise InputError(f"there is no device {device!r}.{did_you_mean(device.lower(), names)}")
-        self._in_service[names.index(device.lower())] = in_service
+        self._in_service[names[device.lower()]] = in_service
 
     def scale_loads(self, names: Iterable[str] | None, factor: float) -> None:
         """From now on these loads, or all that follow the profile, draw `factor` times it."""
@@ -212,9 +215,7 @@ class Plant:
             "settings": dict(self.engine.settings()),
             **({"devices": devices} if (devices := self.engine.snapshot()) else {}),
             "readings": {
-                name: np.where(np.isnan(value), np.array(None), value).tolist()
-                for name, value in self._readings.items()
-                if value is not None
+                name: _plain(value) for name, value in self._readings.items() if value is not None
             },
         }
 
@@ -242,21 +243,31 @@ class Plant:
 
     def _working(self, settings: Mapping[str, float]) -> Bools:
         """Per device: in service, and with voltage at every terminal."""
-        fleet = self.case.fleet
-        dead = ~self._energised(settings)[fleet.ports] & (fleet.ports != GROUND)
-        return self._in_service & (fleet.per_device(dead.any(axis=1) * 1.0) == 0)
+        fleet, energised = self.case.fleet, self._energised(settings)
+        if energised is not self._supplied[0]:
+            dead = ~energised[fleet.ports] & (fleet.ports != GROUND)
+            self._supplied = energised, fleet.per_device(dead.any(axis=1) * 1.0) == 0
+        return self._in_service & self._supplied[1]
+
+    def _envelope(self, span: int, working: Bools) -> Envelope:
+        """`idle` and `apply` share it within a step."""
+        key = self.step, span, self._soc.tobytes(), working.tobytes()
+        if not self._last_envelope or self._last_envelope[0] != key:
+            self._last_envelope = key, self.case.envelope(self.step, span, self._soc, working)
+        return self._last_envelope[1]
 
     def _energised(self, settings: Mapping[str, float]) -> Bools:
         switches = {key: value for key, value in settings.items() if _is(key, "closed")}
         return self.case.feeder_at(switches).energised
 
-    def _unbalance(self, flow: Flow) -> Floats | None:
-        """At each bus whose unbalance is limited; NaN where it has no voltage."""
+    def _unbalance(self, flow: Flow, settings: Mapping[str, float]) -> Floats | None:
+        """At each bus whose unbalance is limited; NaN where a phase is cut off."""
         limits = self.case.limits
         if not limits.positive_sequence.shape[0]:
             return None
+        voltages = np.where(self._energised(settings), flow.voltages, np.nan)
         with np.errstate(invalid="ignore", divide="ignore"):
-            return limits.magnitudes(flow.voltages)[limits.unbalance]
+            return limits.magnitudes(voltages)[limits.unbalance]
 
     def _loading(self, flow: Flow, settings: Mapping[str, float]) -> tuple[float | None, str]:
         """The highest current over its rating, and where it flows."""
@@ -267,6 +278,12 @@ class Plant:
         if not len(currents := limits.magnitudes(flow.voltages)[limits.currents]):
             return None, ""
         return float(currents.max()), limits.names[first + currents.argmax()]
+
+
+def _plain(value: Floats | float) -> Any:
+    """A number or a list, with None for NaN."""
+    values, missing = np.asarray(value), np.isnan(value)
+    return (np.where(missing, np.array(None), values) if missing.any() else values).tolist()
 
 
 def _is(key: str, field: str) -> bool:

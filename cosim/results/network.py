@@ -1,9 +1,9 @@
 """The feeder as plain data in the run folder, so that a report needs no model file."""
 
-from dataclasses import asdict
+import math
 from typing import TYPE_CHECKING, Any
 
-from cosim.devices import Battery, Inverter
+from cosim.devices import Inverter
 from cosim.network.feeder import GROUND, Branch, Feeder
 from cosim.network.topology import spanning_tree
 
@@ -78,8 +78,10 @@ def _limited(
 
 
 def _device(device: Inverter, bus_of: list[int]) -> dict[str, Any]:
-    return asdict(device) | {
-        "kind": "battery" if isinstance(device, Battery) else "pv",
+    # Sessions can be many, and a limit that does not exist is infinite, which JSON cannot say.
+    fields = {k: v for k, v in vars(device).items() if k != "sessions" and v != math.inf}
+    return fields | {
+        "kind": device.kind,
         "bus": bus_of[device.terminals[0].nodes[0]],
         "terminals": [terminal.name for terminal in device.terminals],
     }

@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 from cosim.case import Case
 from cosim.results import layout, reservation
+from cosim.results.ledger import Ledger
 from cosim.results.network import describe_network
 from cosim.results.resume import check_resumable, fingerprints
 from cosim.results.rows import Rows
@@ -47,11 +48,7 @@ class Recorder:
         self._rows = Rows(case)
         self._began = time.monotonic()
         reservation.check_folder(folder, force=force, resume=resume)
-        self.writer = RunWriter(
-            folder,
-            self._rows.names,
-            self._rows.labels,
-        )
+        self.writer = RunWriter(folder, self._rows.names, self._rows.labels)
         try:
             # Again, now that no other run can be starting here.
             reservation.check_folder(folder, force=force, resume=resume)
@@ -62,6 +59,7 @@ class Recorder:
             self.writer.release()
             raise
         self._earlier = (layout.read_summary(folder) or {}) if self.checkpoint else {}
+        self._ledger = Ledger(case.fleet, self.checkpoint)
 
     def begin(
         self, planned_steps: int, warnings: Sequence[str], model_error_pu: float | None
@@ -69,7 +67,7 @@ class Recorder:
         case, scenario = self._case, self._case.scenario
         self._warnings = [*self._earlier.get("warnings", []), *warnings]
         if self.checkpoint:
-            self.writer.resume(self.checkpoint["steps"])
+            self.writer.resume(self.checkpoint["steps"], **self._ledger.entries(None))
             return
         federation = scenario.federation
         outside = {
@@ -112,23 +110,29 @@ class Recorder:
         `decision` holds the set-points that the plant was given; `state` is for a resume.
         """
         rows, clock = self._rows, self._case.scenario.time
+        self._ledger.add(outcome, span * self._case.scenario.step_hours)
         record = StepRecord(
             clock.start.replace(tzinfo=None) + outcome.step * clock.step,
             rows.step(decision, outcome, baseline, span),
             rows.setpoints(decision, outcome),
             rows.series(decision, outcome),
-            state,
+            state and {**state, "ledger": self._ledger.kwh},
         )
         self.writer.add(record)
         return {"time": record.time, **record.row}
 
     def finish(self, status: str, error: str | None = None, warnings: Sequence[str] = ()) -> None:
-        self.writer.finish(
-            status,
-            error=error,
-            warnings=list(dict.fromkeys([*self._warnings, *warnings])),
-            wall_seconds=self._earlier.get("wall_seconds", 0) + time.monotonic() - self._began,
-        )
+        try:
+            self.writer.flush()
+            self.writer.finish(
+                status,
+                error=error,
+                warnings=list(dict.fromkeys([*self._warnings, *warnings])),
+                wall_seconds=self._earlier.get("wall_seconds", 0) + time.monotonic() - self._began,
+                **self._ledger.entries(self.writer.steps),
+            )
+        finally:
+            self.writer.release()
 
 
 def _versions(scenario: Scenario) -> dict[str, str]:

@@ -15,7 +15,8 @@ from cosim.signals import Decision, Outcome
 
 _BASELINE_COLUMNS = (
     *("losses_kw", "head_p_kw", "head_q_kvar", "v_min_pu", "v_max_pu", "violation_pu"),
-    *("violating_nodes", "curtailed_kw"),
+    *("violating_nodes", "curtailed_kw", "loading_pu", "unbalance", "head_excess_kw"),
+    "ev_shortfall_kwh",
 )
 
 
@@ -27,6 +28,8 @@ class Rows:
         # Not the rows of `case.limits`: a switch may bring nodes to life, or cut them off.
         self._limited = np.array([n.split(".")[0] not in skipped for n in feeder.monitors.names])
         self.labels = [(d.name, each.name) for d in fleet.devices for each in d.terminals]
+        self._batteries, self._evs = fleet.of_kind("battery"), fleet.of_kind("ev")
+        self._has_phases = bool((fleet.counts[self._batteries] > 1).any())
         self.names = {layout.VOLTAGES: feeder.nodes}  # of each Parquet folder
         if np.any(feeder.monitors.nodes[:, 1] != GROUND):
             self.names[layout.MONITORS] = feeder.monitors.names
@@ -35,9 +38,10 @@ class Rows:
         self, decision: Decision, outcome: Outcome, baseline: Outcome | None, span: int
     ) -> dict[str, Any]:
         """The row of steps.csv."""
-        commanded, fleet = decision.setpoints, self._case.fleet
+        commanded = decision.setpoints
         clipped = np.hypot(commanded.p_kw - outcome.p_kw, commanded.q_kvar - outcome.q_kvar)
         predicted = decision.predicted_pu
+        figures = self.feeder_figures(outcome)
         no_control = self.feeder_figures(baseline) if baseline else {}
         row = {
             "status": decision.status,
@@ -49,12 +53,16 @@ class Rows:
             if predicted is None
             else _most(abs(predicted - outcome.node_pu)),
             "hours": span * self._case.scenario.step_hours,
-            **self.feeder_figures(outcome),
-            "fleet_p_kw": float(fleet.per_device(outcome.p_kw)[fleet.of_kind("battery")].sum()),
+            **figures,
+            **self._fleet_figures(outcome),
             "clipped_kva": _most(clipped),
             "tap_operations": outcome.tap_operations,
             "capacitor_operations": outcome.capacitor_operations,
-            **{f"baseline_{name}": no_control.get(name) for name in _BASELINE_COLUMNS},
+            **{
+                f"baseline_{name}": no_control.get(name)
+                for name in _BASELINE_COLUMNS
+                if name in figures
+            },
             "note": " ".join(decision.note.split()),
             "settings": json.dumps(dict(outcome.settings)) if outcome.settings else "",
         }
@@ -96,6 +104,15 @@ class Rows:
             worst = self._case.feeder.monitors.names[live[excess.argmax()]]
         if outcome.loading_pu is not None and outcome.loading_pu - 1 > (violation or 0):
             violation, worst = outcome.loading_pu - 1, outcome.most_loaded
+        further: dict[str, float | None] = {}
+        if limits.unbalance or limits.import_kw is not None or limits.export_kw is not None:
+            further, past = self._unbalance_and_head(outcome)
+            if (most := _most(past)) and most > (violation or 0):
+                names = self._case.limits.names[self._case.limits.unbalance.start :]
+                violation, worst = most, names[np.nanargmax(past)]
+        if len(self._evs):
+            short = outcome.shortfall_kwh
+            further["ev_shortfall_kwh"] = None if short is None else float(short.sum())
         return {
             "losses_kw": outcome.losses_kw,
             "head_p_kw": outcome.head_p_kw,
@@ -107,7 +124,33 @@ class Rows:
             "worst_node": worst if (violation or 0) > VIOLATION_TOLERANCE_PU else "",
             "loading_pu": outcome.loading_pu,
             "curtailed_kw": outcome.curtailed_kw,
+            **further,
         }
+
+    def _unbalance_and_head(self, outcome: Outcome) -> tuple[dict[str, float | None], Floats]:
+        """Their columns, and by how much each of these last rows of the limits is passed."""
+        limits, columns = self._case.limits, {}
+        unbalance = outcome.unbalance
+        if unbalance is None:
+            unbalance = np.full(limits.positive_sequence.shape[0], np.nan)
+        sizes = np.r_[unbalance, limits.head_sizes(outcome.head_p_kw)]
+        past = np.maximum(sizes - limits.upper[limits.unbalance.start :], 0)
+        if len(unbalance):
+            columns["unbalance"] = _most(unbalance)
+        if len(limits.head_slope):
+            columns["head_excess_kw"] = _most(past[len(unbalance) :] / abs(limits.head_slope))
+        return columns, past
+
+    def _fleet_figures(self, outcome: Outcome) -> dict[str, float]:
+        fleet = self._case.fleet
+        net_kw = fleet.per_device(outcome.p_kw)
+        figures = {"fleet_p_kw": float(net_kw[self._batteries].sum())}
+        if self._has_phases:
+            opposed_kw = (fleet.per_device(abs(outcome.p_kw)) - abs(net_kw)) / 2
+            figures["between_phases_kw"] = float(opposed_kw[self._batteries].sum())
+        if len(self._evs):
+            figures["ev_p_kw"] = float(net_kw[self._evs].sum())
+        return figures
 
 
 def _source_columns(source_pu: Complexes | None) -> dict[str, float]:

@@ -42,7 +42,15 @@ def totals(steps: pd.DataFrame) -> dict[str, Any]:
             f"{side}v_max_pu": number(column(f"{side}v_max_pu").max()),
             f"{side}import_kwh": total(head_kw * hours),
             f"{side}peak_kw": number(head_kw.max()),
+            f"{side}ev_shortfall_kwh": total(column(f"{side}ev_shortfall_kwh"))
+            if "ev_shortfall_kwh" in steps
+            else 0.0,
         }
+        for name in ("unbalance", "head_excess_kw"):
+            if name in steps:  # it is limited
+                found[f"{side}max_{name}"] = number(column(side + name).max())
+    if "between_phases_kw" in steps:
+        found["between_phases_kwh"] = total(column("between_phases_kw") * hours)
     for name in ("head_p_kw", "head_q_kvar", "fleet_p_kw"):
         squares = total((column(name) - column(f"target_{name}")) ** 2 * hours)
         if squares is not None:

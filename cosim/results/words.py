@@ -7,7 +7,10 @@ from typing import Any
 
 from cosim.results.totals import VIOLATION_TOLERANCE_PU
 
+LEAST_KWH = 0.01  # less is rounding, and not worth a word
+_LEAST_KW = 0.05
 _NAMED_PEAKS = 3
+_NAMED_DEVICES = 3
 
 
 def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -21,7 +24,11 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("Peak", _peak(summary)),
             ("Tracking", _tracking(summary)),
             ("Limits", _limits(summary)),
+            ("Head", _head(summary)),
+            ("Unbalance", _unbalance(summary)),
             ("Curtailed", _curtailment(summary)),
+            ("EVs", _shortfall(summary)),
+            ("Phases", _between_phases(summary)),
             ("Prediction", _prediction(summary)),
             ("Gap", _gap(summary)),
             ("Solve time", _solve_time(summary)),
@@ -139,7 +146,61 @@ def _limits(summary: Mapping[str, Any]) -> str:
 
 def _curtailment(summary: Mapping[str, Any]) -> str:
     energy = summary.get("curtailed_kwh") or 0
-    return f"{_amount(energy)} kWh of PV output" if energy >= 0.01 else ""
+    if energy < LEAST_KWH:
+        return ""
+    words = f"{_amount(energy)} kWh of PV output"
+    shares = _ranked(summary.get("curtailed_share_by_pv"))
+    if len(shares) > _NAMED_DEVICES:
+        (most, highest), (_, lowest) = shares[0], shares[-1]
+        return f"{words}; each PV lost from {lowest:.1%} to {highest:.1%} ({most}) of its own"
+    lost = ", ".join(f"{name} lost {share:.1%}" for name, share in shares)
+    return f"{words}; {lost}" if lost else words
+
+
+def _shortfall(summary: Mapping[str, Any]) -> str:
+    short, by_ev = summary.get("ev_shortfall_kwh"), summary.get("shortfall_kwh_by_ev")
+    if short is None:
+        return "the plant did not say whether they were served" if by_ev else ""
+    if short < LEAST_KWH:
+        return "every session that ended was served" if by_ev else ""
+    words = f"SHORT by {_amount(short)} kWh"
+    if (baseline := summary.get("baseline_ev_shortfall_kwh")) is not None:
+        words += f", against {_amount(baseline * (baseline >= LEAST_KWH))} kWh with no control"
+    worst = [(name, kwh) for name, kwh in _ranked(by_ev)[:_NAMED_DEVICES] if kwh >= LEAST_KWH]
+    named = ", ".join(f"{name} by {_amount(kwh)} kWh" for name, kwh in worst)
+    return f"{words}; worst: {named}" if named else words
+
+
+def _ranked(by_name: Mapping[str, float | None] | None) -> list[tuple[str, float]]:
+    known = [(name, value) for name, value in (by_name or {}).items() if value is not None]
+    return sorted(known, key=lambda each: -each[1])
+
+
+def _between_phases(summary: Mapping[str, Any]) -> str:
+    energy = summary.get("between_phases_kwh") or 0
+    words = f"batteries passed {_amount(energy)} kWh from one phase to another"
+    return words if energy >= LEAST_KWH else ""
+
+
+def _head(summary: Mapping[str, Any]) -> str:
+    if "max_head_excess_kw" not in summary:
+        return ""
+    ours, baseline = (summary.get(f"{side}max_head_excess_kw") for side in ("", "baseline_"))
+    if ours is None:
+        return "not reported by the plant, so its limit was not checked"
+    words = f"past its limit by up to {_amount(ours)} kW" if ours >= _LEAST_KW else "within limits"
+    if baseline and baseline >= _LEAST_KW:
+        words += f" (with no control, past by {_amount(baseline)} kW)"
+    return words
+
+
+def _unbalance(summary: Mapping[str, Any]) -> str:
+    if "max_unbalance" not in summary:
+        return ""
+    ours, baseline = summary["max_unbalance"], summary.get("baseline_max_unbalance")
+    if ours is None:
+        return "not reported by the plant, so its limit was not checked"
+    return f"at most {ours:.2%}" + (f", against {baseline:.2%} with no control" if baseline else "")
 
 
 def _prediction(summary: Mapping[str, Any]) -> str:

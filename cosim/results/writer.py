@@ -77,8 +77,8 @@ class RunWriter:
                 (self.folder / name).mkdir(exist_ok=True)
             self._reserve()
 
-    def resume(self, steps: int) -> None:
-        """Keep exactly the first `steps` steps, and go on after them."""
+    def resume(self, steps: int, **entries: Any) -> None:
+        """Keep exactly the first `steps` steps, and go on. `entries` are for the summary."""
         with _writing(self.folder):
             for name in (layout.REPORT, layout.LOG):
                 (self.folder / name).unlink(missing_ok=True)
@@ -86,7 +86,7 @@ class RunWriter:
             _keep_rows(self.folder / layout.SETPOINTS, steps * len(self._labels))
             for parts in self._parts.values():
                 parts.keep(steps)
-            close_run(self.folder, "interrupted")
+            close_run(self.folder, "interrupted", **entries)
             self._reserve()
         self.steps = steps
 
@@ -117,7 +117,8 @@ class RunWriter:
             self._append_steps([{"time": each.time, **each.row} for each in batch])
             if state := batch[-1].state:
                 checkpoint = {"steps": self.steps + len(batch), **state}
-                atomic.replace_file(self.folder / layout.CHECKPOINT, to_json(checkpoint))
+                text = to_json(checkpoint, inf_nan_mode="null", fallback=np.ndarray.tolist)
+                atomic.replace_file(self.folder / layout.CHECKPOINT, text)
         self._torn = False
         self.steps += len(batch)
         self._written_at = time.monotonic()

@@ -24,11 +24,13 @@ class FleetSection(TableFile):
 
     @field_validator("ev")
     @classmethod
-    def _with_a_whole_path(cls, keys: Any, info: ValidationInfo) -> Any:
-        sessions = checked_sessions((keys or {}).get("sessions", ()), info)
+    def _with_checked_sessions(cls, keys: Any, info: ValidationInfo) -> Any:
+        if "sessions" not in (keys or {}):
+            return keys
+        sessions = checked_sessions(keys["sessions"], info)
         if isinstance(sessions, SessionFile):
             return keys | {"sessions": sessions.model_dump(exclude_none=True)}
-        return keys
+        return keys | {"sessions": [each.model_dump() for each in sessions]}
 
     @model_validator(mode="after")
     def _a_table_or_a_rule(self) -> Self:

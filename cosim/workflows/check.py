@@ -55,6 +55,7 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
         "generators": generators,
         "batteries": len(case.fleet.batteries),
         "pvs": len(case.fleet.pvs),
+        "evs": len(case.fleet.of_kind("ev")),
         "head_p_kw": flow.head_p_kw,
         "head_q_kvar": flow.head_q_kvar,
         "losses_kw": flow.losses_kw,

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from cosim.case import Case
+from cosim.devices import EV
 from cosim.plants.as_written import compare_day
 from cosim.plants.compare import compare_with_engine
+from cosim.results.words import count_devices
 
 _SHOWN_WARNINGS = 12
 
@@ -25,10 +27,9 @@ class Findings:
 
 def preflight(case: Case, further_warnings: Iterable[str] = ()) -> Findings:
     comparison, fleet = compare_with_engine(case), case.fleet
-    batteries, pvs = len(fleet.batteries), len(fleet.pvs)
     headline = (
         f"Feeder {case.feeder.name}: {len(case.feeder.nodes):,} nodes,"
-        f" {batteries} {'battery' if batteries == 1 else 'batteries'}, {pvs} PV{'s' * (pvs != 1)}."
+        f" {count_devices(device.kind for device in fleet.devices)}."
         f" The controller's model is within {comparison.max_voltage_error_pu:.1e} p.u. of"
         f" {comparison.engine}."
     )
@@ -39,6 +40,14 @@ def preflight(case: Case, further_warnings: Iterable[str] = ()) -> Findings:
         *case.warnings,
         *further_warnings,
     ]
+    if case.scenario.limits.unbalance and not case.limits.positive_sequence.shape[0]:
+        warnings.append("limits.unbalance has no effect: no limited bus has three phases.")
+    hours = case.scenario.steps * case.scenario.step_hours
+    evs = [device for device in fleet.devices if isinstance(device, EV)]
+    if evs and not any(session.arrive < hours for ev in evs for session in ev.sessions):
+        warnings.append("No EV is plugged in during the run. Check time.start and the sessions.")
     if not fleet.devices:
-        warnings.append("There is nothing to control. Add a [[battery]] or a [[pv]].")
+        warnings.append(
+            "There is nothing to control. Add a [[battery]], [[pv]], [[ev]] or [[fleet]]."
+        )
     return Findings(headline, comparison.max_voltage_error_pu, tuple(dict.fromkeys(warnings)))

@@ -56,13 +56,14 @@ class Step:
 
     @cached_property
     def soc(self) -> dict[str, float]:
-        """Each battery's state of charge at the step's end, as a share of its kwh."""
-        names = (battery.name for battery in self._case.fleet.batteries)
-        return dict(zip(names, self._outcome.soc.tolist(), strict=False))
+        """Each battery's state of charge at the step's end, and each EV's share of its session."""
+        fleet = self._case.fleet
+        names = (fleet.devices[index].name for index in fleet.stores)
+        return dict(zip(names, self._outcome.soc.tolist(), strict=True))
 
     def _by_device(self, per_terminal: Floats) -> dict[str, float]:
         fleet = self._case.fleet
-        totals = np.bincount(fleet.owner, per_terminal, len(fleet.devices)).tolist()
+        totals = fleet.per_device(per_terminal).tolist()
         return {device.name: total for device, total in zip(fleet.devices, totals, strict=True)}
 
 

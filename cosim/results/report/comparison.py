@@ -10,6 +10,7 @@ from cosim.results import layout
 from cosim.results.folder import Run
 from cosim.results.report.comparison_charts import Entry, comparison_charts
 from cosim.results.report.document import Cell, Document, Table, Tone, figure_cell
+from cosim.results.words import LEAST_KWH
 
 _MOST_KEYS = 8
 _FIGURES = {
@@ -21,6 +22,7 @@ _FIGURES = {
     "cost": "Cost",
     "peak_kw": "Peak (kW)",
     "curtailed_kwh": "Curtailed (kWh)",
+    "ev_shortfall_kwh": "EV shortfall (kWh)",
     "max_voltage_error_pu": "Prediction error (p.u.)",
     "max_gap_percent": "Worst gap (%)",
     "solve_seconds_median": "Median solve (s)",
@@ -104,6 +106,7 @@ def _verdict(entries: Sequence[Entry], unreadable: int) -> tuple[str, Tone]:
 
 def _best(kept: Sequence[Entry]) -> list[str]:
     """Totals are compared only where no control gives the same in every run."""
+    kept = [each for each in kept if (each.figures.get("ev_shortfall_kwh") or 0) < LEAST_KWH]
     priced = all("cost" in (each.figures.get("objective") or ()) for each in kept)
     key, noun, unit = ("cost", "cost", "") if priced else ("losses_kwh", "losses", " kWh")
     ranked, baselines = _ranked(kept, key), _ranked(kept, f"baseline_{key}")
@@ -113,7 +116,10 @@ def _best(kept: Sequence[Entry]) -> list[str]:
     if not math.isclose(*ends, rel_tol=1e-4):
         return []
     amount = figure_cell(ranked[0].figures[key]).text
-    return [f"Of those that kept them, {ranked[0].label} has the lowest {noun}: {amount}{unit}."]
+    served = " and served their EVs" * bool(ranked[0].figures.get("shortfall_kwh_by_ev"))
+    return [
+        f"Of those that kept them{served}, {ranked[0].label} has the lowest {noun}: {amount}{unit}."
+    ]
 
 
 def _ranked(entries: Sequence[Entry], key: str) -> list[Entry]:
@@ -149,6 +155,8 @@ def _table(
     entries: Sequence[Entry], keys: Sequence[str], unreadable: Sequence[Unreadable]
 ) -> Table:
     names = [n for n in _FIGURES if any(each.figures.get(n) is not None for each in entries)]
+    if not any(each.figures.get("shortfall_kwh_by_ev") for each in entries):
+        names = [name for name in names if name != "ev_shortfall_kwh"]
     rows: list[list[Cell | str]] = []
     for entry in entries:
         page, status = entry.run.path / layout.REPORT, str(entry.figures["status"])

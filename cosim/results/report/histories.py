@@ -69,6 +69,7 @@ class Histories:
     def _per_device(self, run: Run) -> Iterator[dict[str, Floats]]:
         labels = [(d["name"], terminal) for d in self.devices for terminal in d["terminals"]]
         counts = np.array([len(device["terminals"]) for device in self.devices])
+        has_capacity = ["kwh" in device for device in self.devices]
         blocks = SetpointBlocks(run, labels)
         for block in blocks:
             if blocks.strangers or not run.steps["time"].is_unique:
@@ -78,7 +79,7 @@ class Histories:
                 )
             sums = np.add.reduceat(block, np.cumsum(counts) - counts, axis=1)
             values = dict(zip(VALUES, np.moveaxis(sums, 2, 0), strict=True))
-            yield values | {"soc": 100 * values["soc"] / counts}
+            yield values | {"soc": np.where(has_capacity, 100 * values["soc"] / counts, np.nan)}
 
 
 def _joined(blocks: list[dict[str, Floats]]) -> dict[str, Floats]:

@@ -9,13 +9,14 @@ from cosim.results.report.device_charts import device_parts
 from cosim.results.report.document import Cell, Chart, Document, Listing, Table, Tone, figure_cell
 from cosim.results.report.feeder_charts import feeder_charts
 from cosim.results.report.step_charts import StepCharts
-from cosim.results.words import count_devices, describe
+from cosim.results.words import LEAST_KWH, count_devices, describe
 
 _MOST_NOTES = 50
 _MOST_LINES = 2000
 # The questions that a report answers first, each from these lines of the closing summary.
 _QUESTIONS = {
-    "Were limits kept?": ("Limits",),
+    "Were limits kept?": ("Limits", "Head", "Unbalance"),
+    "Were the EVs served?": ("EVs",),
     "How close was the prediction?": ("Prediction",),
     "What was saved?": ("Losses", "Cost", "Peak", "Tracking", "Curtailed"),
     "How near optimal?": ("Gap",),
@@ -33,7 +34,13 @@ def run_document(run: Run) -> Document:
         parts += [charts.envelope(v_min, v_max), charts.prediction(), devices]
         parts += charts.load_and_sun()
         parts += [charts.losses(), charts.head_power(), charts.gap(), charts.solve_time()]
-        parts += [*charts.loading(), *_bill(summary), *_notes(run), *device_tables]
+        parts += [
+            *charts.loading(),
+            *charts.unbalance(),
+            *_bill(summary),
+            *_notes(run),
+            *device_tables,
+        ]
     if warnings := summary.get("warnings"):
         parts.append(Table("Warnings", ["Warning"], [[str(each)] for each in warnings]))
     parts.append(Listing("Scenario", _scenario_text(run)))
@@ -100,6 +107,9 @@ def _verdict(summary: Mapping[str, Any]) -> tuple[str, Tone]:
         sentences.append(
             f"Limits were kept in {f'all {steps:,} steps' if steps > 1 else 'its one step'}."
         )
+    if (short := summary.get("ev_shortfall_kwh") or 0) >= LEAST_KWH:
+        sentences.append(f"EVs left {figure_cell(short).text} kWh short.")
+        tone = "warning" if tone == "good" else tone
     sentences += _saving(summary)
     for key, words in (
         ("fallback_steps", "The controller fell back"),
@@ -138,7 +148,10 @@ def _answers(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     answers = [] if cause == "interrupted" else [("Why did it stop?", str(cause))]
     for question, labels in _QUESTIONS.items():
         found = {label: lines.pop(label) for label in labels if label in lines}
-        words = [f"{label}: {each}" if len(labels) > 1 else each for label, each in found.items()]
+        words = [
+            f"{label}: {each}" if label != "Limits" and len(labels) > 1 else each
+            for label, each in found.items()
+        ]
         if words:
             answers.append((question, "\n".join(each[0].upper() + each[1:] for each in words)))
     if lines:

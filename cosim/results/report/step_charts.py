@@ -4,9 +4,15 @@ import numpy as np
 
 from cosim.results.folder import Run
 from cosim.results.report import plot
-from cosim.results.report.document import Chart
+from cosim.results.report.document import Chart, Figure
 from cosim.results.report.plot import Band, Timeline, Trace, axis, column, known, over_time
 from cosim.results.report.voltages import prediction_errors
+
+
+def _under_limit(traces: list[Trace], title: str, limit: float, label: str) -> Figure:
+    highest = max(limit, *(np.nanmax(trace["y"]) for trace in traces))
+    y_axis = axis(title, range=[0, 1.12 * highest])
+    return over_time(traces, y_axis, shapes=[plot.level(limit, label)])
 
 
 class StepCharts:
@@ -96,6 +102,12 @@ class StepCharts:
         panels = {title: traces for title, traces in panels.items() if traces}
         if not panels:
             return Chart("head_power", "Power at the feeder head", "The plant reported none.")
+        limits = self._run.settings["limits"]
+        levels = [
+            plot.level(sign * limits[key], f"{key.removesuffix('_kw')} limit")
+            for key, sign in (("import_kw", 1), ("export_kw", -1))
+            if key in limits and "P (kW)" in panels
+        ]
         named = set()
         for row, traces in enumerate(panels.values()):
             for trace in traces:
@@ -106,17 +118,26 @@ class StepCharts:
             [trace for traces in panels.values() for trace in traces],
             height=max(320, 130 * len(panels)),
             hovermode="x unified",
+            shapes=levels,
             **plot.stacked([axis(title) for title in panels], axis(type="date")),
         )
         return Chart("head_power", "Power at the feeder head", "Positive into the feeder.", figure)
 
     def loading(self) -> list[Chart]:
-        traces = self._lines(("loading_pu", "Most loaded", plot.BLUE, "solid"))
+        traces = self._against_no_control("loading_pu")
         if not traces:
             return []
-        y_axis = axis("Current over rating", range=[0, 1.12 * max(np.nanmax(traces[0]["y"]), 1)])
-        figure = over_time(traces, y_axis, shapes=[plot.level(1, "rating")])
+        figure = _under_limit(traces, "Current over rating", 1, "rating")
         return [Chart("loading", "Loading", "The most loaded line or transformer.", figure)]
+
+    def unbalance(self) -> list[Chart]:
+        traces = self._against_no_control("unbalance")
+        if not traces:
+            return []
+        limit = self._run.settings["limits"]["unbalance"]
+        figure = _under_limit(traces, "Unbalance", limit, f"limit {limit:g}")
+        caption = "Negative over positive sequence voltage, at the worst three-phase bus."
+        return [Chart("unbalance", "Voltage unbalance", caption, figure)]
 
     def gap(self) -> Chart:
         title = "Gap to the lower bound"

@@ -148,7 +148,15 @@ def _moved_to(scenario: Scenario, day: date) -> dict[str, Any]:
         i: event.at for i, event in enumerate(scenario.event) if isinstance(event.at, datetime)
     }
     events = {f"event.{index}.at": at + shift for index, at in dated.items()}
-    return {"time.start": scenario.time.start + shift, **events}
+    evs = [ev.model_dump(exclude_unset=True, exclude_none=True) for ev in scenario.ev]
+    fleets = [f.model_dump(exclude_unset=True, exclude_none=True) for f in scenario.fleet]
+    for ev in (*evs, *(fleet["ev"] for fleet in fleets if "ev" in fleet)):
+        if isinstance(ev.get("sessions"), list | tuple):  # a file's sessions keep their days
+            ev["sessions"] = [
+                each | {end: each[end] + shift for end in ("arrive", "depart")}
+                for each in ev["sessions"]
+            ]
+    return {"time.start": scenario.time.start + shift, "ev": evs, "fleet": fleets, **events}
 
 
 def _seed_keys(scenario: Scenario) -> list[str]:
