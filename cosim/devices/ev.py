@@ -62,16 +62,23 @@ class EVs(StoreBlock):
         owed, plugged = visits.owed_kwh, visits.plugged_hours
         arrived, departed = plugged > 0, plugged > visits.stay_hours - _INSTANT_HOURS
         lowest = arrived * -(visits.delivered_kwh + self.column("discharge_kwh")[visits.plug])
-        needed = np.where(departed, owed, lowest)
+        leaves = np.diff(departed, axis=0, prepend=False)
+        # In a step that sessions share, none may count on the time or the energy of another.
+        present = np.diff(plugged, axis=0, prepend=0) > 0
+        shared = present & (self._per_plug(visits, 1.0 * present)[:, visits.plug] > 1)
+        leaves_next = np.roll(shared & leaves, -1, axis=0)
+        leaves_next[-1] = False
+        latest = owed - visits.rate_kw * (visits.stay_hours - plugged)
+        lowest[shared & ~leaves] = 0
+        needed = np.where(departed, owed, np.where(leaves_next, np.maximum(latest, lowest), lowest))
+        most = np.where(shared, np.minimum(owed, visits.rate_kw * plugged), arrived * owed)
         # A session that outlasts the outlook gets its share by time. Were it left to the last
         # possible moment, all the plugs would need their full power at once.
         needed[-1] = owed * plugged[-1] / visits.stay_hours
-        due = np.diff(departed, axis=0, prepend=False)
+        due = leaves | leaves_next
         due[-1] |= ~departed[-1]
         unserved = self._per_plug(visits, due * owed) * self.column("may_go_unserved")
-        floor, ceiling, needed = (
-            self._per_plug(visits, each) for each in (lowest, arrived * owed, needed)
-        )
+        floor, ceiling, needed = (self._per_plug(visits, each) for each in (lowest, most, needed))
         return Energy(np.ones_like(floor), 0 * floor, floor, ceiling, needed, unserved)
 
     def after(self, outlook: Outlook, energy_kwh: Floats) -> tuple[Floats, Floats]:

@@ -110,7 +110,7 @@ class BlackBox:
         return "phase_losses" in self.weights or self.scenario["limits"].get("thermal")
 
     def network(self, p, q):
-        """Per step: (losses, phase losses, head P, head Q), voltages, and what must stay under 1."""
+        """Per step: (losses, phase losses, head P, head Q), voltages, and sizes limited to 1."""
         rows = [self.flow(step, tuple(p[step]), tuple(q[step])) for step in range(len(p))]
         return tuple(np.array(part) for part in zip(*rows, strict=True))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.dispatch.black_box import START
-from tests.dispatch.small import BATTERY, METHODS, PV, check_against_black_box, play, scenario
+from tests.dispatch.small import BATTERY, METHODS, PV, check_against_black_box, scenario
 
 AS_IN_PAPER = {"relaxed": 0.01}
 
