@@ -134,6 +134,7 @@ def _read_model(study: Study) -> tuple[BalancedFeeder, list[str]]:
 
     ports = case.feeder.load_ports
     nominal = port_power(ports, ports.v_nominal)[0] * BASE_KVA / base_kva
+    nominal *= case.feeder.nominal_load[ports.load]
     follows = [case.feeder.loads[index].follows for index in ports.load]
     # Each has one more entry, at index -1, for what is not energised.
     drawn = {kind: np.zeros(count + 1, complex) for kind in ("load", "measured", "fixed", "solar")}

@@ -204,7 +204,8 @@ class Controller:
         problem = Problem(
             network, objective, chosen.solver, chosen.cycling_penalty, chosen.fair_curtailment
         )
-        return _Model(dict(settings), problem, Predictor(network))
+        plain_day = self._method == "none" and bool(case.opendss and case.opendss.use.shaped)
+        return _Model(dict(settings), problem, Predictor(network, keeps_matrix=plain_day))
 
     def _equip(self, first: Horizon) -> Planner:
         model = self._model

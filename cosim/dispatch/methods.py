@@ -9,6 +9,7 @@ from cosim.dispatch.fairness import CostOfFairness
 from cosim.dispatch.local import Local, default_peak_kw
 from cosim.dispatch.model.problem import Horizon, Method
 from cosim.dispatch.planners import Planner, Rule
+from cosim.dispatch.unattended import Unattended
 
 if TYPE_CHECKING:
     from cosim.case import Case
@@ -37,7 +38,9 @@ def make_planner(case: "Case", first: Horizon, rule: Rule | None, sun_is_known: 
     if rule:
         return planners.RuleFollower(rule)
     if method_of(case) == "none":
-        return planners.NoControl(sun_is_known)
+        return planners.NoControl(
+            sun_is_known, Unattended(case) if case.uncommanded and case.own else None
+        )
     method = _make_method(case, first)
     if len(first.problem.variables.sharing):
         method = CostOfFairness(method, first, lambda unfair: _make_method(case, unfair))

@@ -9,6 +9,7 @@ import numpy as np
 from cosim.arrays import Complexes, Floats
 from cosim.devices import Envelope
 from cosim.dispatch.model.problem import Horizon, Method, Plan, SolverFailure
+from cosim.dispatch.unattended import Unattended
 from cosim.signals import Measurement
 
 _BRIGHTEST = 1e9  # a share of sun at which every PV gives its rating
@@ -72,11 +73,16 @@ def structure_of(horizon: Horizon) -> tuple[object, ...]:
 @dataclass(frozen=True)
 class NoControl:
     sun_is_known: bool
+    unattended: Unattended | None = None
 
     def answer(self, horizon: Horizon, measurement: Measurement, every_row: bool) -> Answer:
         p_kw = horizon.envelope.idle_kw
         q_kvar = np.zeros_like(p_kw)
         commands = uncontrolled_kw(horizon, self.sun_is_known)
+        if self.unattended:
+            p_kw, commands = p_kw.copy(), commands.copy()
+            for real in (p_kw, commands):
+                self.unattended.foresee(horizon, measurement, real, q_kvar)
         return Answer(horizon.evaluate(p_kw, q_kvar), commands, q_kvar)
 
 

@@ -16,16 +16,18 @@ class Predictor:
     """A plant iterates from its last solution, so the prediction takes the same path.
 
     It starts from the nominal snapshot and goes from each prediction to the next, with that
-    step's admittances folded in as OpenDSS does. It reads nothing from the plant.
+    step's admittances folded in as OpenDSS does, unless the plant `keeps_matrix`. It reads nothing
+    from the plant.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, keeps_matrix: bool = False) -> None:
+        self._keeps_matrix = keeps_matrix
         self._network, feeder = network, network.feeder
         self._last: Complexes | None = None
         if has_jumps(feeder.load_ports):
             nothing = np.zeros((1, len(network.sites)), complex)
             with suppress(RunError):
-                self._last = network.flow.solve(np.ones((1, len(feeder.loads))), nothing)
+                self._last = network.flow.solve(feeder.nominal_load[None], nothing)
 
     def voltages(self, plan: Plan, load: Floats, row: int) -> Complexes:
         """Of this row of the plan, which is the next that the plant will play."""
@@ -34,7 +36,9 @@ class Predictor:
         network = self._network
         injection = network.injection(plan.p_kw[[row]], plan.q_kvar[[row]])
         try:
-            flow = PowerFlow(network.feeder, network.sites, (load[row], injection[0]))
+            flow = network.flow
+            if not self._keeps_matrix:
+                flow = PowerFlow(network.feeder, network.sites, (load[row], injection[0]))
             self._last = flow.solve(load[[row]], injection, self._last)
         except RunError:
             self._last = plan.voltages[[row]]

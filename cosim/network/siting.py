@@ -33,7 +33,7 @@ def choose_sites(feeder: Feeder, usable: Bools, count: int) -> tuple[list[Site],
     buses = np.array([feeder.monitors.names[index].partition(".")[0] for index in monitors])
     bus_of = np.unique(buses, return_inverse=True)[1]
     flow = PowerFlow(feeder, feeder.monitors.nodes[monitors])
-    load, injection = np.ones((1, len(feeder.loads))), np.zeros((1, len(monitors)), complex)
+    load, injection = feeder.nominal_load[None], np.zeros((1, len(monitors)), complex)
     voltages = flow.solve(load, injection)
     per_terminal = _SHARE_OF_LOAD * abs(head_power(feeder, voltages[0])) / count / 3
     factor = loss_factor(feeder)

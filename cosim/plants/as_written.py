@@ -60,11 +60,8 @@ def compare_day(case: Case, always: bool = True) -> Day | None:
     model = case.opendss
     if model is None:
         return None
-    if not (
-        model.roles.native
-        or model.roles.driven
-        or (model.has_shapes and (always or model.use.shaped))
-    ):
+    timed = model.has_shapes or model.roles.driven
+    if not (model.roles.native or (timed and (always or model.use.shaped))):
         return None
     try:
         return _compare(_trial_case(case))

@@ -52,6 +52,7 @@ class OpendssEngine(Engine):
         self._variable = np.array([feeder.loads[at].follows == "load" for at in self._owner], bool)
         self._multipliers = np.ones((2, len(loads)))  # of kW and kvar
         self._may_jump = any(load.integer("model") not in _CONTINUOUS_MODELS for load in loads)
+        self._keeps_matrix = model.use.shaped and (as_written or not case.fleet.devices)
         self._loads = Batch(session, loads)
         self._growth = circuit.growth()
 
@@ -79,9 +80,10 @@ class OpendssEngine(Engine):
         self._scale_loads(load)
         drawn = np.where(by_itself, 0, -(p_kw + 1j * q_kvar) / self._growth)
         self._terminals.set(kw=drawn.real, kvar=drawn.imag)
-        if self._may_jump and not by_itself.all():
+        if self._may_jump and not self._keeps_matrix:
             # Which of two solutions the iteration finds depends on its matrix. A script that
-            # edits a device gets a new one, so this does too, and finds the same.
+            # edits a device gets a new one, so this does too, and finds the same. The model's
+            # own day, with nothing commanded, keeps its first.
             self._session.dss.YMatrix.SystemYChanged(True)
         try:
             self._unsettled.accept(self._feeder, self._circuit.converge(seconds))

@@ -18,7 +18,7 @@ ENGINES = ("opendss", "gridlabd", "sweep")
 
 def open_engine(case: Case, name: str | None = None, uncommanded: bool = False) -> Engine:
     """The engine of that name, or the scenario's. See `Plant` for `uncommanded`."""
-    as_written = bool(case.own) and (uncommanded or case.uncommanded)
+    as_written = uncommanded or case.uncommanded
     name = name or case.scenario.plant.engine
     engine: Engine
     if name == "opendss":
@@ -36,7 +36,9 @@ def open_engine(case: Case, name: str | None = None, uncommanded: bool = False) 
     else:
         raise InputError(f"{name!r} is not an engine. Choose from {', '.join(ENGINES)}.")
     active = case.scenario.feeder.controls == "active"
-    if case.opendss is not None and (active or as_written or case.opendss.roles.native):
+    if case.opendss is not None and (
+        active or (as_written and case.own) or case.opendss.roles.native
+    ):
         from cosim.plants.regulated import Regulated
 
         return Regulated(case, engine, as_written)

@@ -25,6 +25,8 @@ class Audit:
         real = {each.device.lower() for each in case.scenario.sunspec.inverter}
         real = real if run.summary.get("command") == "run" else set()
         self._simulated = np.array([name.lower() not in real for name, _ in self._labels], bool)
+        own = {each.name for each in case.own if case.uncommanded}
+        self._by_itself = np.array([name in own for name, _ in self._labels], bool)
 
         self._blocks = SetpointBlocks(run, self._labels)
         self._rows = enumerate(values for block in self._blocks for values in block)
@@ -51,6 +53,8 @@ class Audit:
         commanded = self.commanded(row, before.step)
         envelope = case.envelope(before.step, span, before.soc, before.in_service)
         p_due, q_due = envelope.clip_step(commanded.p_kw, commanded.q_kvar)
+        # The model's own devices, where nothing commands them, have just run again in the engine.
+        p_due, q_due = np.where(self._by_itself, [after.p_kw, after.q_kvar], [p_due, q_due])
         errors = np.hypot(p_kw - p_due, q_kvar - q_due) * self._simulated
         self.max_error_kva = float(np.maximum(self.max_error_kva, errors.max()))
         if (at := _beyond(errors, _TOLERANCE_KVA)) is not None:

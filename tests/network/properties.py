@@ -1,5 +1,6 @@
 """A tiny circuit for each property that acts in a power flow, and plain OpenDSS through a day."""
 
+import re
 import struct
 
 import numpy as np
@@ -200,6 +201,11 @@ INERT_IN_ALL = (
     "spectrum basefreq enabled like usermodel userdata debugtrace dynamiceq dynout"
     " kvdc kp pitol safevoltage safemode controlmode amplimit amplimitgain"
 )
+
+
+def mode_of(body):
+    stated = re.search(r"set mode=(\w+)", body)
+    return stated[1] if stated else "yearly" if re.search("yearly=|cvrcurve", body) else "daily"
 
 
 def write_tiny(folder, body):

@@ -11,7 +11,7 @@ from cosim.network.opendss.session import Session
 from cosim.network.powerflow import PowerFlow
 from cosim.plants.plant import Plant
 from tests.circuits import case_of
-from tests.network.properties import INERT, INERT_IN_ALL, TINY, plain_day, write_tiny
+from tests.network.properties import INERT, INERT_IN_ALL, TINY, mode_of, plain_day, write_tiny
 from tests.support import shared
 
 DAY = {
@@ -29,11 +29,6 @@ EVERY = [
 ]
 # The plant is exact for these too, but the controller's model is not, and a warning says so.
 SIMPLIFIED = re.compile("cvrcurve|balanced|limitcurrent|model=3 vpu|isource|cycle vminpu")
-
-
-def mode_of(body):
-    stated = re.search(r"set mode=(\w+)", body)
-    return stated[1] if stated else "yearly" if re.search("yearly=|cvrcurve", body) else "daily"
 
 
 def assert_matches(outcomes, voltages, head):
@@ -88,7 +83,7 @@ def test_the_baseline_of_dispatched_devices_is_what_the_model_does(body, tmp_pat
 
 @pytest.mark.parametrize(
     ("master", "minutes"),
-    [("LVTestCase/Master.dss", 10), ("ckt5/Master_ckt5.dss", 60), ("ckt24/master_ckt24.dss", 60)],
+    [("LVTestCase/Master.dss", 10), ("ckt5/Master_ckt5.dss", 60), ("ckt24/master_ckt24.dss", 180)],
 )
 def test_a_day_of_a_public_feeder_matches_plain_opendss(master, minutes, tmp_path):
     path, steps, step = shared(f"feeders/opendss/{master}"), 1440 // minutes, f"{minutes}min"

@@ -8,6 +8,7 @@ import pytest
 import cosim
 from cosim.errors import InputError
 from cosim.plants.plant import Plant
+from cosim.scenario.load import scenario_for_model
 from cosim.signals import Setpoints
 from tests.circuits import HEAD, REGULATOR, TAIL, PlainOpendss, case_of, write
 from tests.network.properties import plain_day, write_tiny
@@ -176,3 +177,27 @@ def test_a_wye_device_behind_a_delta_winding(element, devices, tmp_path):
     three_wire.solve(case.feeder.nodes)
     (outcome,) = day(Plant(case, uncommanded=True), 1)
     assert outcome.head_p_kw == pytest.approx(three_wire.head_kva.real, abs=1e-3)
+
+
+def run(path, settings, folder):
+    limits = {"limits.v_min": 0.9, "limits.v_max": 1.1, "federation.in_process": True}
+    return cosim.run(scenario_for_model(path, settings | limits), out=folder / "run")
+
+
+def test_a_run_without_control_foresees_the_models_devices_and_validates(tmp_path):
+    result = run(write_tiny(tmp_path, DEVICES), DAY | {"controller.method": "none"}, tmp_path)
+    steps = result.steps
+    assert steps["voltage_error_pu"].max() < 1e-7
+    assert steps["head_q_kvar"].tolist() == pytest.approx(steps["baseline_head_q_kvar"].tolist())
+    assert result.setpoints.query("device == 'bank'")["p_kw"].max() == pytest.approx(400 / 3)
+    assert cosim.validate(result, engines=["sweep"])["verdict"].tolist() == ["pass"]
+
+
+@pytest.mark.parametrize("method", ["reduced", "local"])
+def test_a_dispatch_foresees_the_native_devices_beside_it(method, tmp_path):
+    path = write_tiny(tmp_path, DEVICES + "new load.x bus1=b kv=12.47 kw=600 kvar=250 daily=pq")
+    noon = {"time.start": "2026-01-01T09:00:00", "time.duration": "150min"}
+    chosen = {"feeder.dispatch": ["east"], "controller.method": method}
+    steps = run(path, NATIVE | noon | chosen, tmp_path).steps
+    assert steps["voltage_error_pu"].max() < 1e-7
+    assert not steps["status"].str.startswith("fallback").any()

@@ -132,7 +132,7 @@ class Relaxed:
 
     def _nominal_voltages(self) -> Complexes:
         """A power flow that fixes scales, and how line-to-line devices split over their nodes."""
-        load = np.ones((1, len(self._problem.feeder.loads)))
+        load = self._problem.feeder.nominal_load[None]
         rest = np.zeros((1, len(self._problem.network.sites)), complex)
         try:
             return self._problem.network.flow.solve(load, rest)[0]

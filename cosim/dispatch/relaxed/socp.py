@@ -53,7 +53,7 @@ class Relaxation:
         self.network = network = SectionedFeeder(feeder, ports, nominal)
         _check_size(problem, unknown_count(network) + variables.size, self._steps)
         self._device_shares = port_shares(feeder, problem.fleet.ports, nominal)
-        unit_load = np.ones((1, len(feeder.loads)))
+        unit_load = feeder.nominal_load[None]
         idle = abs(network.idle_admittance @ nominal)
         carried = self._carried(self._load_power(unit_load, nominal[None]), idle)[0]
         widths = np.array([len(section.far) for section in network.sections])
