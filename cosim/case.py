@@ -16,9 +16,9 @@ from cosim.devices import KINDS, Envelope, Fleet, Outlook, Terminal
 from cosim.errors import InputError, did_you_mean
 from cosim.fleets.entry import Entry
 from cosim.fleets.listing import list_devices, terminals_of
-from cosim.network.feeder import BASE_KVA, Feeder
+from cosim.network.feeder import Feeder
 from cosim.network.limits import Limits, feeder_limits
-from cosim.network.loads import port_power
+from cosim.network.loads import nominal_load_kw
 from cosim.network.terminals import Buses
 from cosim.scenario.profiles import Profiles
 from cosim.scenario.schema import Scenario
@@ -149,9 +149,8 @@ class Case:
 
 def _nominal_kw(feeder: Feeder) -> dict[str, float]:
     """What each load draws, or gives, at its nominal voltage."""
-    ports = feeder.load_ports
-    kw = np.bincount(ports.load, port_power(ports, ports.v_nominal)[0].real, len(feeder.loads))
-    return {load.name: abs(BASE_KVA * each) for load, each in zip(feeder.loads, kw, strict=True)}
+    drawn = nominal_load_kw(feeder)
+    return {load.name: abs(kw) for load, kw in zip(feeder.loads, drawn, strict=True)}
 
 
 def _read_opendss(scenario: Scenario) -> Model | None:

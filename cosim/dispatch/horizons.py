@@ -2,13 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.dispatch.model.problem import DemandWindow, Horizon, Problem
+from cosim.devices import Fleet
+from cosim.dispatch.model.objectives import KW_PER_MW
+from cosim.dispatch.model.problem import DemandWindow, EndWorth, Horizon, Problem
 from cosim.dispatch.subscribed import with_subscribed
+from cosim.dispatch.worth import Market, end_worth
+from cosim.network.loads import nominal_load_kw
+from cosim.scenario.clock import wall_seconds
 from cosim.scenario.forecast import Forecast
 from cosim.scenario.tariff import demand_windows
 from cosim.signals import Conditions, Measurement
@@ -17,6 +23,7 @@ if TYPE_CHECKING:
     from cosim.case import Case
 
 _SHORTEST_MONTH_HOURS = 28 * 24
+_ROW_BEYOND = timedelta(minutes=15)
 
 
 class Horizons:
@@ -24,6 +31,7 @@ class Horizons:
         """Without `foresight`, the devices' unannounced needs are hidden until they arise."""
         self._scenario, self._foresight = case.scenario, foresight
         self.forecast = Forecast(case.scenario, case.profiles)
+        self._load_kw = nominal_load_kw(case.feeder)
         # Per demand charge, the month and the highest head power that has counted in it.
         self._paid = [(-1, 0.0) for _ in case.scenario.demand_charge]
 
@@ -46,14 +54,11 @@ class Horizons:
     ) -> Horizon:
         scenario, step = self._scenario, measurement.step
         spans = scenario.spans_at(step)
-        conditions = with_measured(self.forecast.ahead(step, spans), measurement)
-        if names := {*scenario.federation.series, *(measurement.series.keys() & conditions.series)}:
-            conditions = with_subscribed(conditions, names, measurement.series, spans)
         return Horizon(
             problem,
             start_hours=step * scenario.step_hours,
             hours=np.array(spans) * scenario.step_hours,
-            conditions=conditions,
+            conditions=self._conditions(measurement, spans),
             soc=measurement.soc,
             in_service=measurement.in_service,
             lower=bounds[0],
@@ -62,6 +67,7 @@ class Horizons:
             foresight=self._foresight,
             peak_kw=measurement.peak_kw,
             demand=self._demand(step, spans),
+            end_worth=self._end_worth(problem.fleet, measurement, spans),
             deadline=deadline,
         )
 
@@ -70,6 +76,48 @@ class Horizons:
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._paid = [(month, highest) for month, highest in state.get("demand", self._paid)]
+
+    def _conditions(self, measurement: Measurement, spans: tuple[int, ...]) -> Conditions:
+        scenario = self._scenario
+        conditions = with_measured(self.forecast.ahead(measurement.step, spans), measurement)
+        if names := {*scenario.federation.series, *(measurement.series.keys() & conditions.series)}:
+            conditions = with_subscribed(conditions, names, measurement.series, spans)
+        series = conditions.series
+        if scenario.controller.cap_export_price and "export_price" in series:
+            capped = np.minimum(series["export_price"], series.get("price", 0))
+            conditions = replace(conditions, series={**series, "export_price": capped})
+        return conditions
+
+    def _end_worth(
+        self, fleet: Fleet, measurement: Measurement, spans: tuple[int, ...]
+    ) -> EndWorth | None:
+        scenario, batteries = self._scenario, fleet.of_kind("battery")
+        settings, weights = scenario.controller, scenario.controller.weights
+        if settings.terminal != "worth" or not len(batteries):
+            return None
+        soc = measurement.soc[np.searchsorted(fleet.stores, batteries)]
+        if settings.worth_per_kwh is not None:
+            kwh = soc * fleet.values("kwh")[batteries]
+            return EndWorth(batteries, kwh, settings.worth_per_kwh + 0 * kwh, kwh, 0 * kwh)
+        rows = (*spans, *self._beyond(measurement.step, sum(spans)))
+        ahead = self._conditions(measurement, rows)
+        price = ahead.series["price"]
+        if "export_price" in ahead.series:
+            sun_kw = ahead.solar @ fleet.values("kw")[fleet.of_kind("pv")]
+            price = np.where(
+                sun_kw > ahead.load @ self._load_kw, ahead.series["export_price"], price
+            )
+        hours, price = np.array(rows) * scenario.step_hours, weights["cost"] * price / KW_PER_MW
+        market = Market(hours, price, len(spans), weights.get("degradation", 0.0))
+        return end_worth(fleet, batteries, soc, market)
+
+    def _beyond(self, step: int, inside: int) -> list[int]:
+        """The steps in each row of the day after a horizon of so many steps."""
+        time, count = self._scenario.time, self._scenario.steps_ahead - inside
+        length = max(_ROW_BEYOND // time.step, 1)
+        since_midnight = int(wall_seconds(time.start) // time.step.total_seconds()) + step + inside
+        ends = np.arange(length - since_midnight % length, count, length)
+        return np.diff(np.r_[0, ends, count]).tolist()
 
     def _demand(self, step: int, spans: tuple[int, ...]) -> tuple[DemandWindow, ...]:
         """Each charge in each month that a horizon of this length can touch."""

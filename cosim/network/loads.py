@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.network.feeder import LoadPorts
+from cosim.network.feeder import BASE_KVA, Feeder, LoadPorts
 from cosim.simd import Vector, exp, if_greater, kernel, lanes, log, pack, routine, unpack
 
 _CUTOFF_STEEPNESS = 1000.0  # (1 + tanh(500 x)) / 2 is the logistic function of 1000 x
@@ -69,3 +69,10 @@ def _draw_all(table: Floats, magnitude: Floats, power: Floats, slope: Floats) ->
         for port in range(len(table)):
             at = 2 * port
             s[at], s[at + 1], ds[at], ds[at + 1] = draw(table, port, given[port])
+
+
+def nominal_load_kw(feeder: Feeder) -> Floats:
+    """What each load draws at its nominal voltage; negative where it gives power."""
+    ports = feeder.load_ports
+    drawn = port_power(ports, ports.v_nominal)[0].real
+    return BASE_KVA * np.bincount(ports.load, drawn, len(feeder.loads)).astype(float)

@@ -31,7 +31,11 @@ class ControllerSection(Section):
     method: Literal["reduced", "relaxed", "none", "local", "balanced", "custom"] = "reduced"
     horizon: HorizonLength = Field(timedelta(minutes=30), description="a length, or blocks")
     objective: str | dict[str, float] = Field("losses", description="a name, or weights by name")
-    terminal: Literal["hold", "free"] = "hold"
+    terminal: Literal["hold", "free", "worth"] = "hold"
+    worth_per_kwh: float | None = Field(
+        None, ge=0, le=1e9, description="of stored energy; by default it follows the prices"
+    )
+    cap_export_price: bool = Field(False, description="plan with it no higher than the price")
     fair_curtailment: bool = Field(False, description="all PVs lose the same share of their sun")
     solver: Literal["clarabel", "gurobi"] = "clarabel"
     bound: bool = Field(True, description="compute a lower bound each step")
@@ -87,6 +91,22 @@ class ControllerSection(Section):
         if self.method == "custom" and not self.class_:
             raise ValueError('method "custom" needs class = "file.py:ClassName"')
         return self
+
+    @model_validator(mode="after")
+    def _worth_is_known(self) -> Self:
+        if self.worth_per_kwh is not None and self.terminal != "worth":
+            raise ValueError('worth_per_kwh needs terminal = "worth"')
+        if self.looks_beyond and "cost" not in self.weights:
+            raise ValueError(
+                'terminal = "worth" follows the prices of the objective "cost". For another'
+                ' objective, give worth_per_kwh in its unit, or set terminal = "hold"'
+            )
+        return self
+
+    @property
+    def looks_beyond(self) -> bool:
+        """Whether the worth of stored energy follows the prices after the horizon."""
+        return self.terminal == "worth" and self.worth_per_kwh is None
 
     @property
     def weights(self) -> dict[str, float]:

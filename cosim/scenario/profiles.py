@@ -9,6 +9,7 @@ from cosim.scenario.readings import reading
 from cosim.scenario.schema import Scenario
 from cosim.scenario.shapes import LoadShape
 from cosim.scenario.sources import Sources
+from cosim.scenario.tariff import check_export_price
 from cosim.scenario.tracks import Member, Members, TrackBuilder, Tracks
 from cosim.scenario.units import needed_unit
 from cosim.signals import Conditions
@@ -54,6 +55,7 @@ class Profiles:
             self.stated_forecast = TrackBuilder(
                 scenario, "forecast", section, members, sources
             ).build()
+        check_export_price(scenario, self.truth, self.stated_forecast)
         self.warnings = _briefly(sources.warnings)
         self._weights = {kind: members.weights(self.truth, kind) for kind in ("load", "solar")}
 

@@ -102,6 +102,11 @@ class Scenario(Section):
                     f"controller.objective: {name!r} needs profiles.{needed}. "
                     "Give it as a number, a `daily` table or a file"
                 )
+        has_price = self.profiles.price or "price" in self.federation.series
+        if self.controller.looks_beyond and not has_price:
+            problems.append(
+                'controller.terminal: "worth" needs profiles.price, or controller.worth_per_kwh'
+            )
         margin = self.controller.margin
         if margin != "auto" and self.limits.v_min + margin >= self.limits.v_max - margin:
             problems.append(
@@ -145,6 +150,12 @@ class Scenario(Section):
     def horizon_spans(self) -> tuple[int, ...]:
         """The whole steps in each row of the first horizon; the first is always 1."""
         return self.spans_at(0)
+
+    @property
+    def steps_ahead(self) -> int:
+        """How far the controller reads the profiles from each step."""
+        beyond = -(-timedelta(days=1) // self.time.step) if self.controller.looks_beyond else 0
+        return sum(self.horizon_spans) + beyond
 
     def spans_at(self, step: int) -> tuple[int, ...]:
         """The same for the horizon that starts with this step."""

@@ -27,7 +27,7 @@ class Sources:
 
     def __init__(self, scenario: Scenario, names: Collection[str]) -> None:
         self._time = scenario.time
-        rows = scenario.steps + sum(scenario.horizon_spans)
+        rows = scenario.steps + scenario.steps_ahead
         self.grid = np.arange(-1.0, rows) * self._time.step.total_seconds()
         self._midnight = -(wall_seconds(self._time.start) % DAY)
         self.files = Files(self._time, self.grid, names)

@@ -49,12 +49,14 @@ class Program:
         self.hours, self.steps, self._load = hours, len(net_load_kw), net_load_kw
         self._bounds, self._costs, self._rows, self._drawn = [], [], [], []
 
-    def battery(self, kw, kwh):
+    def battery(self, kw, kwh, final_soc=0.5):
+        """It starts half full."""
         charge, discharge = self._new(0, kw), self._new(0, kw)
         self._drawn += [(charge, 1), (discharge, -1)]
         for end in range(1, self.steps + 1):
             gain = [(charge[:end], 0.95 * self.hours), (discharge[:end], -self.hours / 0.95)]
-            self._rows.append((gain, -0.4 * kwh * (end < self.steps), 0.5 * kwh))
+            least = 0.1 if end < self.steps else final_soc
+            self._rows.append((gain, (least - 0.5) * kwh, 0.5 * kwh))
 
     def session(self, kw, arrive, depart, kwh, shortfall_price=1e4):
         """Times are in hours since the start."""

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cosim.arrays import Floats
 from cosim.dispatch.model.problem import Horizon
-from cosim.dispatch.model.terms import Quantity, Term
+from cosim.dispatch.model.terms import Quantity, Term, UnsupportedTerm
 
-_KW_PER_MW = 1000
+KW_PER_MW = 1000
 
 
 @dataclass(frozen=True)
@@ -18,12 +19,29 @@ class Weighted:
     weights: Mapping[str, float]
 
     def __call__(self, horizon: Horizon) -> tuple[Term, ...]:
-        return tuple(
+        named = tuple(
             replace(term, weight=weight * term.weight)
             for name, weight in self.weights.items()
             if weight
             for term in _DEFINITIONS[name](horizon)
         )
+        return named + _end_worth(horizon)
+
+
+def _end_worth(horizon: Horizon) -> tuple[Term, ...]:
+    """The energy that the horizon adds to the stores counts as earned."""
+    if (worth := horizon.end_worth) is None:
+        return ()
+    last, members = _last_row(horizon), worth.members
+    return (
+        Term("energy_kwh", "linear", -last * worth.per_kwh, worth.now_kwh[None], members),
+        Term("energy_kwh", "quadratic", last * worth.fall / 2, worth.around_kwh[None], members),
+    )
+
+
+def _last_row(horizon: Horizon) -> Floats:
+    steps = len(horizon.hours)
+    return np.eye(steps, 1, 1 - steps)
 
 
 def _integral(quantity: Quantity) -> Callable[[Horizon], list[Term]]:
@@ -36,11 +54,15 @@ def _voltage_deviation(horizon: Horizon) -> list[Term]:
 
 def _cost(horizon: Horizon) -> Iterator[Term]:
     """All head power earns or pays the export price, and imports pay the difference as well."""
-    series, mwh = horizon.conditions.series, np.divide(horizon.hours[:, None], _KW_PER_MW)
+    series, mwh = horizon.conditions.series, np.divide(horizon.hours[:, None], KW_PER_MW)
     price = series.get("price", 0 * horizon.hours)[:, None]
     export_price = series["export_price"][:, None] if "export_price" in series else price
     yield Term("head_p_kw", "linear", mwh * export_price)
     if "export_price" in series:
+        if (export_price > price).any():  # a subscribed one; a profile is refused before the run
+            raise UnsupportedTerm(
+                "the export price is above the price. Set controller.cap_export_price = true"
+            )
         yield Term("head_p_kw", "excess", mwh * (price - export_price))
     for window in horizon.demand:
         so_far = np.full((1, 1), window.so_far_kw)
@@ -76,10 +98,10 @@ def _degradation(horizon: Horizon) -> list[Term]:
 
 
 def _soc_target(horizon: Horizon) -> list[Term]:
-    fleet, steps = horizon.problem.fleet, len(horizon.hours)
+    fleet = horizon.problem.fleet
     batteries = fleet.of_kind("battery")
     target = (fleet.values("soc_target") * fleet.values("kwh"))[None, batteries]
-    return [Term("energy_kwh", "quadratic", np.eye(steps, 1, 1 - steps), target, batteries)]
+    return [Term("energy_kwh", "quadratic", _last_row(horizon), target, batteries)]
 
 
 def _curtailment(horizon: Horizon) -> list[Term]:

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from cosim.arrays import Bools, Complexes, Floats
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.devices import Envelope, Fleet, Outlook
 from cosim.dispatch.model.network import Network
 from cosim.dispatch.model.terms import Term
@@ -62,6 +62,16 @@ class DemandWindow(NamedTuple):
     so_far_kw: float  # the highest head power that has counted already
 
 
+class EndWorth(NamedTuple):
+    """Per member, a kWh at the horizon's end is worth per_kwh - fall * (energy - around_kwh)."""
+
+    members: Ints  # among the devices
+    now_kwh: Floats
+    per_kwh: Floats  # in the objective's unit
+    around_kwh: Floats
+    fall: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Horizon:
     """One instance of a problem. Rows of its arrays are horizon steps."""
@@ -78,6 +88,7 @@ class Horizon:
     foresight: bool = True
     peak_kw: float | None = None  # the run's highest head power so far
     demand: tuple[DemandWindow, ...] = ()
+    end_worth: EndWorth | None = None
     deadline: float | None = None  # on time.monotonic(): answer with the best plan by then
 
     @cached_property
