@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve_triangular
 
+from cosim import simd
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.network.loads import draw
 from cosim.simd import Lanes, Vector, kernel, lanes, largest, maximum, routine, splat, sqrt, total
@@ -24,7 +25,11 @@ class Triangle(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """A sparse LU factorisation, with each port's place in it."""
+    """A sparse LU factorisation, with each port's place in it.
+
+    A few nodes may be left for last. Their part of the matrix, the corner, is solved by a dense
+    inverse that each step has of its own, so that taps and capacitors can differ between steps.
+    """
 
     lower: Triangle
     upper: Triangle
@@ -33,23 +38,52 @@ class Factors(NamedTuple):
     columns: Ints  # per node: where its voltage comes out
     port_rows: Ints
     port_columns: Ints
+    schur: Complexes  # the corner's Schur complement
+    corner: Floats  # see `pack_corner`
 
 
-def factor(matrix: sparse.sparray, ports: Ints) -> Factors:
-    """Factor a nodal matrix. Raises RuntimeError when it is singular."""
+def factor(matrix: sparse.sparray, ports: Ints, last: Ints | None = None) -> Factors:
+    """Factor a nodal matrix, with the `last` nodes in the corner. RuntimeError says singular."""
+    size, matrix = matrix.shape[0], sparse.csr_array(matrix)
+    last = np.zeros(0, np.int64) if last is None else last
+    inner = np.setdiff1d(np.arange(size), last)
+    part = matrix[inner][:, inner] if len(last) else matrix
     options = {"SymmetricMode": True}
-    lu = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options)
+    lu = splu(sparse.csc_array(part), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options)
+    rows, columns = np.full((2, size + 1), size, np.int64)
+    rows[inner], columns[inner] = lu.perm_r, lu.perm_c
+    rows[last] = columns[last] = np.arange(len(inner), size)
+    lower, upper, schur = sparse.tril(lu.L, -1), sparse.triu(lu.U, 1), np.zeros((0, 0), complex)
+    inverse = schur
+    if len(last):
+        right = matrix[inner[np.argsort(lu.perm_r)]][:, last].toarray()
+        below = matrix[last][:, inner[np.argsort(lu.perm_c)]].toarray()
+        right = spsolve_triangular(sparse.csr_array(lu.L), right)
+        below = spsolve_triangular(sparse.csr_array(lu.U.T), below.T).T
+        schur = matrix[last][:, last].toarray() - below @ right
+        lower = sparse.vstack([lower, sparse.csr_array(below)])
+        upper = sparse.hstack([upper, sparse.csr_array(right)])
+        try:
+            inverse = np.linalg.inv(schur)
+        except np.linalg.LinAlgError as error:
+            raise RuntimeError("the corner is singular") from error
+    return Factors(
+        *(_triangle(lower), _triangle(upper), 1 / lu.U.diagonal()),
+        *(rows, columns, rows[ports], columns[ports]),
+        *(schur, pack_corner(inverse[None], np.zeros((1, len(last)), complex))),
+    )
 
-    def triangle(part: sparse.sparray) -> Triangle:
-        by_rows = sparse.csr_array(part)
-        by_rows.eliminate_zeros()
-        starts, columns = by_rows.indptr.astype(np.int64), by_rows.indices.astype(np.int64)
-        return Triangle(starts, columns, by_rows.data)
 
-    size = matrix.shape[0]
-    rows, columns = (np.append(order, size).astype(np.int64) for order in (lu.perm_r, lu.perm_c))
-    lower, upper = triangle(sparse.tril(lu.L, -1)), triangle(sparse.triu(lu.U, 1))
-    return Factors(lower, upper, 1 / lu.U.diagonal(), rows, columns, rows[ports], columns[ports])
+def pack_corner(inverses: Complexes, shifts: Complexes) -> Floats:
+    """For each step, the corner's inverse, and by how much its open-circuit voltages differ."""
+    return simd.pack(np.concatenate([inverses, shifts[:, :, None]], 2).reshape(len(shifts), -1))
+
+
+def _triangle(part: sparse.sparray) -> Triangle:
+    by_rows = sparse.csr_array(part)
+    by_rows.eliminate_zeros()
+    starts, columns = by_rows.indptr.astype(np.int64), by_rows.indices.astype(np.int64)
+    return Triangle(starts, columns, by_rows.data)
 
 
 @routine
@@ -63,11 +97,24 @@ def _remainder(triangle: Triangle, row: int, x: Lanes) -> tuple[Vector, Vector]:
 
 
 @routine
-def _substitute(factors: Factors, x: Lanes) -> None:
-    size = len(factors.pivots)
+def _substitute(factors: Factors, block: int, x: Lanes, shifted: float) -> None:
+    """`x` has room for the corner's currents after the ground."""
+    inner, size = len(factors.pivots), len(factors.rows) - 1
     for row in range(size):
         x[2 * row], x[2 * row + 1] = _remainder(factors.lower, row, x)
-    for row in range(size - 1, -1, -1):
+    count, corner = size - inner, lanes(factors.corner, block % len(factors.corner))
+    for index in range(2 * count):
+        x[2 * size + 2 + index] = x[2 * inner + index]
+    for row in range(count):
+        first = 2 * row * (count + 1)
+        real, imaginary = corner[first + 2 * count], corner[first + 2 * count + 1]
+        real, imaginary = shifted * real, shifted * imaginary
+        for column in range(count):
+            at, given = first + 2 * column, 2 * (size + 1 + column)
+            real += corner[at] * x[given] - corner[at + 1] * x[given + 1]
+            imaginary += corner[at] * x[given + 1] + corner[at + 1] * x[given]
+        x[2 * (inner + row)], x[2 * (inner + row) + 1] = real, imaginary
+    for row in range(inner - 1, -1, -1):
         real, imaginary = _remainder(factors.upper, row, x)
         pivot = factors.pivots[row]
         x[2 * row] = pivot.real * real - pivot.imag * imaginary
@@ -98,7 +145,7 @@ def _across(factors: Factors, port: int, x: Lanes) -> tuple[Vector, Vector]:
 
 @routine
 def _export(factors: Factors, x: Lanes, nodes: Lanes) -> None:
-    for node in range(len(factors.pivots)):
+    for node in range(len(factors.rows) - 1):
         at = 2 * factors.columns[node]
         nodes[2 * node], nodes[2 * node + 1] = x[at], x[at + 1]
 
@@ -145,7 +192,7 @@ def iterate_flow(
                 inverse = 1 / squared
                 g, b = folded[port].real - p * inverse, folded[port].imag + q * inverse
                 _inject(factors, port, x, g * real - b * imaginary, g * imaginary + b * real)
-            _substitute(factors, x)
+            _substitute(factors, block, x, 1.0)
             change = check = splat(0.0)
             for port in range(len(folded)):
                 real, imaginary = _across(factors, port, x)
@@ -214,7 +261,7 @@ def iterate_linear(
         v, given = lanes(port_voltages, block), lanes(currents, block)
         settled = False
         for _ in range(most):
-            for node in range(len(factors.pivots)):
+            for node in range(len(factors.rows) - 1):
                 at = 2 * factors.rows[node]
                 x[at], x[at + 1] = given[2 * node], given[2 * node + 1]
             for port in range(ports):
@@ -222,7 +269,7 @@ def iterate_linear(
                 real = (a[at] + b[at]) * v[at] + (b[at + 1] - a[at + 1]) * v[at + 1]
                 imaginary = (a[at + 1] + b[at + 1]) * v[at] + (a[at] - b[at]) * v[at + 1]
                 _inject(factors, port, x, real, imaginary)
-            _substitute(factors, x)
+            _substitute(factors, block, x, 0.0)
             change = size = check = splat(0.0)
             for port in range(ports):
                 real, imaginary = _across(factors, port, x)

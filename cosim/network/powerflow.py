@@ -30,10 +30,17 @@ class PowerFlow:
     """A feeder with constant-power injections at (ports, 2) node pairs. Rows are steps."""
 
     def __init__(
-        self, feeder: Feeder, ports: Ints, fold: tuple[Floats, Complexes] | None = None
+        self,
+        feeder: Feeder,
+        ports: Ints,
+        fold: tuple[Floats, Complexes] | None = None,
+        moving: Ints | None = None,
     ) -> None:
-        """`fold` is one step's load and injection, to fold in instead of the nominal load."""
-        self.feeder = feeder
+        """`fold` is one step's load and injection, to fold in instead of the nominal load.
+
+        Among the `moving` nodes, a `MovedFlow` may change the admittances.
+        """
+        self.feeder, self._moving = feeder, moving
         loads = feeder.load_ports
         every = np.vstack([loads.nodes.reshape(-1, 2), np.reshape(ports, (-1, 2))]).astype(np.int64)
         live = np.append(feeder.energised, False)
@@ -57,11 +64,11 @@ class PowerFlow:
             + self.incidence.T @ sparse.diags_array(self._folded) @ self.incidence
         )
         try:
-            self._factors = iteration.factor(self._matrix, every)
+            self._factors = iteration.factor(self._matrix, every, moving)
         except RuntimeError as error:
             message = f"the admittance matrix of {feeder.name} is singular"
             raise NotConverged(f"{message}: some part of it has no path to ground") from error
-        self._work = simd.empty(1, 2 * len(feeder.nodes) + 2)
+        self._work = simd.empty(1, 2 * (len(feeder.nodes) + 1 + len(self._factors.schur)))
         self._open()
 
     def set_source(self, source_pu: Complexes) -> None:
@@ -100,8 +107,11 @@ class PowerFlow:
         )
         if settled:
             return simd.unpack(changes, steps).view(complex) + self._open_circuit
-        if steps > 1:
-            each = (self.solve(load[[t]], injection[[t]], guess[t]) for t in range(steps))
+        return self._solve_apart(load, injection, guess)
+
+    def _solve_apart(self, load: Floats, injection: Complexes, guess: Complexes) -> Complexes:
+        if len(load) > 1:
+            each = (self.solve(load[[t]], injection[[t]], guess[t]) for t in range(len(load)))
             return np.vstack(list(each))
         return self._newton(load, injection, guess)
 
@@ -132,7 +142,7 @@ class PowerFlow:
         """
         point = self._linearised(load[None], injection[None], voltages[None])
         direct, mirrored = (simd.unpack(each, 1).view(complex)[0] for each in point)
-        return self._real_matrix(self._matrix, direct, mirrored)
+        return self._real_matrix(self._matrix_at(0), direct, mirrored)
 
     def site_currents(self, voltages: Complexes) -> sparse.csr_array:
         """(nodes, ports) the currents of a unit of real power injected at each port."""
@@ -141,7 +151,7 @@ class PowerFlow:
 
     @cached_property
     def _adjoint_factors(self) -> iteration.Factors:
-        return iteration.factor(self._matrix.conj().T, self._ports)
+        return iteration.factor(self._matrix.conj().T, self._ports, self._moving)
 
     def _across(self, voltages: Complexes) -> Complexes:
         grounded = np.hstack([voltages, np.zeros((len(voltages), 1))])
@@ -189,9 +199,14 @@ class PowerFlow:
         ):
             return simd.unpack(packed, len(currents)).view(complex)
         a, b = (simd.unpack(each, len(currents)).view(complex) for each in (direct, mirrored))
-        matrix = self._matrix.conj().T if adjoint else self._matrix
-        rows = range(len(currents))
-        return np.vstack([self._solve_directly(matrix, a[t], b[t], currents[[t]]) for t in rows])
+        matrices = (m.conj().T if adjoint else m for m in map(self._matrix_at, range(len(a))))
+        solved = (
+            self._solve_directly(m, a[t], b[t], currents[[t]]) for t, m in enumerate(matrices)
+        )
+        return np.vstack(list(solved))
+
+    def _matrix_at(self, step: int) -> sparse.sparray:
+        return self._matrix
 
     def _solve_directly(
         self, matrix: sparse.sparray, direct: Complexes, mirrored: Complexes, currents: Complexes
@@ -211,20 +226,24 @@ class PowerFlow:
         blocks = [[(a + b).real, (b - a).imag], [(a + b).imag, (a - b).real]]
         return sparse.csr_array(sparse.block_array(blocks))
 
+    def _absorbed(self, voltages: Complexes) -> Complexes:
+        """The currents that the ports must inject for one step to have these voltages."""
+        return (self._matrix @ (voltages - self._open_circuit).T).T
+
     def _newton(self, load: Floats, injection: Complexes, voltages: Complexes) -> Complexes:
         for _ in range(_MOST_NEWTON_STEPS):
             across = self._divisor(voltages)
             loads = self.feeder.load_ports
             drawn = load[:, loads.load] * port_power(loads, np.abs(across[:, : self._loads]))[0]
             current = self._folded * across - (np.hstack([drawn, -injection]) / across).conj()
-            left = current @ self.incidence - (self._matrix @ (voltages - self._open_circuit).T).T
+            left = current @ self.incidence - self._absorbed(voltages)
             a, b = (
                 simd.unpack(each, 1).view(complex)[0]
                 for each in self._linearised(load, injection, voltages)
             )
             if not np.isfinite([a, b]).all():
                 break
-            step = self._solve_directly(self._matrix, a, b, left)
+            step = self._solve_directly(self._matrix_at(0), a, b, left)
             size = np.abs(self._across(step)).max(initial=0)
             voltages = voltages + step * 0.2 / max(size, 0.2)
             if size < 10 * _TOLERANCE_PU:
