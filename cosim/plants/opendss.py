@@ -1,4 +1,4 @@
-"""The OpenDSS engine: the user's own circuit, with one constant-power element per terminal."""
+"""The OpenDSS engine: the user's own circuit, with one constant-power element per device site."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -56,7 +56,8 @@ class OpendssEngine(Engine):
         self._loads = Batch(session, loads)
         self._growth = circuit.growth()
 
-        ports = case.fleet.ports
+        # Terminals on one pair of nodes share an element: OpenDSS slows with each that it holds.
+        ports, self._port_of = np.unique(case.fleet.ports, axis=0, return_inverse=True)
         rated = np.where(ports[:, 1] == GROUND, 1, np.sqrt(3))
         law = "model=1 vminpu=0.3 vmaxpu=3 vlowpu=0.2"
         added = [self._add_load(*each, law) for each in zip(ports, rated, strict=True)]
@@ -79,7 +80,8 @@ class OpendssEngine(Engine):
         seconds = running.prepare(load, by_itself, seconds)
         self._scale_loads(load)
         drawn = np.where(by_itself, 0, -(p_kw + 1j * q_kvar) / self._growth)
-        self._terminals.set(kw=drawn.real, kvar=drawn.imag)
+        kw, kvar = (np.bincount(self._port_of, each) for each in (drawn.real, drawn.imag))
+        self._terminals.set(kw=kw, kvar=kvar)
         if self._may_jump and not self._keeps_matrix:
             # Which of two solutions the iteration finds depends on its matrix. A script that
             # edits a device gets a new one, so this does too, and finds the same. The model's
