@@ -89,8 +89,10 @@ class Inverter:
     """Each terminal gets an equal share of the ratings."""
 
     kind: ClassVar[str]
+    label: ClassVar[str]  # the kind in words
     block: ClassVar[type[Block]]
     follows_sun: ClassVar[bool] = False
+    has_sessions: ClassVar[bool] = False
 
     name: str
     terminals: tuple[Terminal, ...]

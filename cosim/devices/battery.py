@@ -36,6 +36,7 @@ class Batteries(StoreBlock):
 @dataclass(frozen=True, kw_only=True)
 class Battery(Store):
     kind = "battery"
+    label = "battery"
     block = Batteries
 
     kwh: float

@@ -125,7 +125,9 @@ class EVs(StoreBlock):
 @dataclass(frozen=True, kw_only=True)
 class EV(Store):
     kind = "ev"
+    label = "EV"
     block = EVs
+    has_sessions = True
 
     sessions: tuple[Session, ...]
     balanced: bool = True

@@ -26,6 +26,7 @@ class PVs(Block):
 @dataclass(frozen=True, kw_only=True)
 class PV(Inverter):
     kind = "pv"
+    label = "PV"
     block = PVs
     follows_sun = True
 

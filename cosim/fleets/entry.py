@@ -2,13 +2,7 @@
 
 from dataclasses import dataclass
 
-from cosim.scenario.device_schema import BatterySection, EVSection, InverterSection, PVSection
-
-SECTIONS: dict[str, type[InverterSection]] = {
-    "battery": BatterySection,
-    "pv": PVSection,
-    "ev": EVSection,
-}
+from cosim.scenario.device_schema import InverterSection
 
 
 @dataclass(frozen=True)

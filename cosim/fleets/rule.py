@@ -10,8 +10,9 @@ import numpy as np
 
 from cosim.arrays import Ints
 from cosim.errors import InputError
-from cosim.fleets.entry import SECTIONS, Entry
+from cosim.fleets.entry import Entry
 from cosim.network.feeder import GROUND, Feeder
+from cosim.scenario.device_schema import SECTIONS
 from cosim.scenario.document import validate
 from cosim.scenario.fleet_schema import FleetSection
 

@@ -15,7 +15,7 @@ from cosim.errors import InputError, did_you_mean
 from cosim.fleets.entry import Entry
 from cosim.scenario import dates
 from cosim.scenario.clock import run_zone
-from cosim.scenario.device_schema import EVSection, SessionFile, SessionSection
+from cosim.scenario.device_schema import PlugSection, SessionFile, SessionSection
 from cosim.scenario.recorded.moments import read_moments
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sizes import MAX_SESSIONS
@@ -42,7 +42,9 @@ def with_sessions(entries: Sequence[Entry], scenario: Scenario) -> tuple[list[En
     """The entries, with the sessions of each EV that names a file in its place, and notes."""
     users: dict[SessionFile, list[int]] = defaultdict(list)
     for index, entry in enumerate(entries):
-        if isinstance(entry.section, EVSection) and isinstance(entry.section.sessions, SessionFile):
+        if isinstance(entry.section, PlugSection) and isinstance(
+            entry.section.sessions, SessionFile
+        ):
             users[entry.section.sessions].append(index)
     resolved, notes, count = list(entries), [], 0
     for source, indices in users.items():

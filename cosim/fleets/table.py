@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any, Literal, get_origin
 
 from cosim.errors import InputError, did_you_mean
-from cosim.fleets.entry import SECTIONS, Entry
+from cosim.fleets.entry import Entry
+from cosim.scenario.device_schema import SECTIONS, SESSION_TABLES
 from cosim.scenario.document import keys_of, validate
 from cosim.scenario.fleet_schema import FleetSection
 from cosim.scenario.sizes import MAX_DEVICES
@@ -21,9 +22,10 @@ _SYNONYMS = {
     "phase": (),
 }
 _KINDS = {
-    **dict.fromkeys(("battery", "batteries", "storage", "bess", "ess"), "battery"),
-    **dict.fromkeys(("pv", "solar", "solar_pv", "pvsystem", "photovoltaic"), "pv"),
-    **dict.fromkeys(("ev", "charger", "ev_charger", "evse"), "ev"),
+    **{kind: kind for kind in SECTIONS},
+    **dict.fromkeys(("batteries", "storage", "bess", "ess"), "battery"),
+    **dict.fromkeys(("solar", "solar_pv", "pvsystem", "photovoltaic"), "pv"),
+    **dict.fromkeys(("charger", "ev_charger", "evse"), "ev"),
 }
 _TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "1", "1.0", "x", "wahr", "vrai"), True),
@@ -118,7 +120,7 @@ class DeviceTable:
                 if any(columns[key][row] for key in _RATINGS if key in columns)
                 or (kind in self._templates and not columns.keys() & _RATINGS)
             ]
-        if "kwh" in self._shared and "ev" not in self._templates:
+        if "kwh" in self._shared and not self._templates.keys() & SESSION_TABLES:
             return ["battery" if self._shared["kwh"][row] else "pv"]
         if (len(self._templates) > 1 and self._shared.keys() & _RATINGS) or not self._templates:
             raise InputError(

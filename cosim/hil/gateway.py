@@ -76,10 +76,10 @@ def _index(case: "Case", name: str, field: str) -> int:
     if name.lower() not in names:
         hint = did_you_mean(name.lower(), names) or " Name a battery or a PV of the scenario."
         raise InputError(f"{case.scenario.source}: {field}: there is no device {name!r}.{hint}")
-    if case.fleet.devices[index := names.index(name.lower())].kind == "ev":
+    if case.fleet.devices[index := names.index(name.lower())].has_sessions:
         raise InputError(
-            f"{case.scenario.source}: {field}: {name!r} is an EV, and SunSpec's inverter models"
-            " have no sessions. Name a battery or a PV."
+            f"{case.scenario.source}: {field}: {name!r} has sessions, and SunSpec's inverter"
+            " models have none. Name a battery or a PV."
         )
     return index
 
@@ -88,7 +88,7 @@ def _served(case: "Case") -> list[int]:
     """The index of each served device, in the order of their units."""
     serve = case.scenario.sunspec.serve
     if isinstance(serve, bool):
-        return [at for at, each in enumerate(case.fleet.devices) if serve and each.kind != "ev"]
+        return [at for at, each in enumerate(case.fleet.devices) if serve and not each.has_sessions]
     return list(dict.fromkeys(_index(case, name, "sunspec.serve") for name in serve))
 
 

@@ -36,19 +36,19 @@ class Ledger:
         """The keys of summary.json. They are empty unless the ledger covers just these steps."""
         offered, unused, shortfall = self.kwh if steps == self.steps else np.nan * self.kwh
         shares = unused / np.where(offered > _LEAST_SUN_KWH, offered, np.nan)
-        by_pv = self._by_name("pv", shares)
+        by_pv = self._by_name("follows_sun", shares)
         known = [share for share in by_pv.values() if share is not None]
         return {
             "curtailed_share_min": min(known, default=None),
             "curtailed_share_max": max(known, default=None),
             "curtailed_share_by_pv": by_pv,
-            "shortfall_kwh_by_ev": self._by_name("ev", shortfall),
+            "shortfall_kwh_by_ev": self._by_name("has_sessions", shortfall),
         }
 
-    def _by_name(self, kind: str, values: Floats) -> dict[str, float | None]:
+    def _by_name(self, trait: str, values: Floats) -> dict[str, float | None]:
         return {
             self._fleet.devices[index].name: None
             if np.isnan(values[index])
             else float(values[index])
-            for index in self._fleet.of_kind(kind)
+            for index in np.flatnonzero(self._fleet.having(trait))
         }

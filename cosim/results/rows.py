@@ -29,6 +29,7 @@ class Rows:
         self._limited = np.array([n.split(".")[0] not in skipped for n in feeder.monitors.names])
         self.labels = [(d.name, each.name) for d in fleet.devices for each in d.terminals]
         self._batteries, self._evs = fleet.of_kind("battery"), fleet.of_kind("ev")
+        self._has_sessions = fleet.having("has_sessions").any()
         self._has_phases = bool((fleet.counts[self._batteries] > 1).any())
         self.names = {layout.VOLTAGES: feeder.nodes}  # of each Parquet folder
         if np.any(feeder.monitors.nodes[:, 1] != GROUND):
@@ -110,7 +111,7 @@ class Rows:
             if (most := _most(past)) and most > (violation or 0):
                 names = self._case.limits.names[self._case.limits.unbalance.start :]
                 violation, worst = most, names[np.nanargmax(past)]
-        if len(self._evs):
+        if self._has_sessions:
             short = outcome.shortfall_kwh
             further["ev_shortfall_kwh"] = None if short is None else float(short.sum())
         return {

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from cosim.devices import KINDS
 from cosim.results.totals import VIOLATION_TOLERANCE_PU
 
 LEAST_KWH = 0.01  # less is rounding, and not worth a word
@@ -27,7 +28,7 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("Head", _head(summary)),
             ("Unbalance", _unbalance(summary)),
             ("Curtailed", _curtailment(summary)),
-            ("EVs", _shortfall(summary)),
+            ("Sessions", _shortfall(summary)),
             ("Phases", _between_phases(summary)),
             ("Prediction", _prediction(summary)),
             ("Gap", _gap(summary)),
@@ -44,8 +45,8 @@ def count_devices(kinds: Iterable[str]) -> str:
     """As "1 battery, 16 PVs", from each device's kind."""
     counts = Counter(kinds)
     batteries = "1 battery" if counts["battery"] == 1 else f"{counts['battery']:,} batteries"
-    evs = [_plural(counts["ev"], "EV")] if counts["ev"] else []
-    return ", ".join([batteries, _plural(counts["pv"], "PV"), *evs])
+    others = [kind for kind in KINDS if kind == "pv" or (counts[kind] and kind != "battery")]
+    return ", ".join([batteries, *(_plural(counts[kind], KINDS[kind].label) for kind in others)])
 
 
 def _plural(count: int, noun: str) -> str:

@@ -13,8 +13,6 @@ from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo, model_
 from cosim.scenario.section import InputFile, Moment, Name, Section, Zone
 from cosim.scenario.table_schema import TableFile
 
-DEVICE_TABLES = ("battery", "pv", "ev")
-
 Rating = Annotated[float, Field(gt=0, le=1e7)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Efficiency = Annotated[float, Field(gt=0, le=1)]
@@ -92,17 +90,17 @@ def _session_list() -> TypeAdapter[tuple[SessionSection, ...]]:
     return TypeAdapter(tuple[SessionSection, ...])
 
 
-class EVSection(InverterSection):
+Sessions = Annotated[tuple[SessionSection, ...] | SessionFile, BeforeValidator(checked_sessions)]
+
+
+class PlugSection(InverterSection):
+    """A device that must draw some energy between two times."""
+
     min_power_factor: Share = Field(1.0, description="below 1, it also gives reactive power")
     balanced: bool = Field(True, description="all terminals take the same set-point")
-    sessions: Annotated[
-        tuple[SessionSection, ...] | SessionFile, BeforeValidator(checked_sessions)
-    ] = Field(description="arrive, depart and kwh of each, or a file of them")
+    sessions: Sessions = Field(description="arrive, depart and kwh of each, or a file of them")
     known: Literal["in_advance", "on_arrival"] = "in_advance"
     firm: bool = Field(False, description="serve the sessions even where that breaks a limit")
-    bidirectional: bool = Field(False, description="it may also discharge into the grid")
-    discharge_kwh: float = Field(0.0, ge=0, le=1e7, description="below its energy on arrival")
-    round_trip_efficiency: Efficiency = Field(0.9, description="of what it discharges")
 
     @model_validator(mode="after")
     def _one_session_at_a_time(self) -> Self:
@@ -112,11 +110,30 @@ class EVSection(InverterSection):
             if _is_before(second.arrive, first.depart):
                 raise ValueError(
                     f"the session that arrives at {second.arrive} overlaps the one that departs at"
-                    f" {first.depart}. Give each plug an [[ev]] of its own"
+                    f" {first.depart}. Give each plug a table of its own"
                 )
+        return self
+
+
+class EVSection(PlugSection):
+    bidirectional: bool = Field(False, description="it may also discharge into the grid")
+    discharge_kwh: float = Field(0.0, ge=0, le=1e7, description="below its energy on arrival")
+    round_trip_efficiency: Efficiency = Field(0.9, description="of what it discharges")
+
+    @model_validator(mode="after")
+    def _may_discharge(self) -> Self:
         if self.discharge_kwh and not self.bidirectional:
             raise ValueError("discharge_kwh needs bidirectional = true")
         return self
+
+
+SECTIONS: dict[str, type[InverterSection]] = {
+    "battery": BatterySection,
+    "pv": PVSection,
+    "ev": EVSection,
+}
+DEVICE_TABLES = tuple(SECTIONS)
+SESSION_TABLES = tuple(name for name in SECTIONS if issubclass(SECTIONS[name], PlugSection))
 
 
 def _is_before(first: datetime, second: datetime) -> bool:

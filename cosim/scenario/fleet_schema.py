@@ -5,7 +5,12 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from cosim.scenario.device_schema import DEVICE_TABLES, SessionFile, checked_sessions
+from cosim.scenario.device_schema import (
+    DEVICE_TABLES,
+    SESSION_TABLES,
+    SessionFile,
+    checked_sessions,
+)
 from cosim.scenario.section import InputFile, Name
 from cosim.scenario.sizes import MAX_DEVICES
 from cosim.scenario.table_schema import TableFile
@@ -22,7 +27,7 @@ class FleetSection(TableFile):
     pv: dict[str, Any] | None = Field(None, description="keys of [[pv]]")
     ev: dict[str, Any] | None = Field(None, description="keys of [[ev]]")
 
-    @field_validator("ev")
+    @field_validator(*SESSION_TABLES)
     @classmethod
     def _with_checked_sessions(cls, keys: Any, info: ValidationInfo) -> Any:
         if "sessions" not in (keys or {}):
@@ -48,8 +53,8 @@ class FleetSection(TableFile):
         return self
 
     def files(self) -> list[Path]:
-        sessions = (self.ev or {}).get("sessions")
-        named = [self.file, sessions.get("file") if isinstance(sessions, dict) else None]
+        sessions = [keys.get("sessions") for keys in self.templates.values()]
+        named = [self.file, *(each.get("file") for each in sessions if isinstance(each, dict))]
         return [Path(each) for each in named if each]
 
     @property

@@ -12,6 +12,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 from cosim.scenario.controller_schema import OBJECTIVES, ControllerSection
 from cosim.scenario.device_schema import (
     DEVICE_TABLES,
+    SESSION_TABLES,
     BatterySection,
     EVSection,
     InverterSection,
@@ -169,5 +170,6 @@ class Scenario(Section):
         profiles = [profile.file for _, profile in (*self.profiles.each(), *self.forecast.each())]
         named = [self.feeder.path, *profiles, self.forecast.file, self.controller.class_file]
         named += [path for fleet in self.fleet for path in fleet.files()]
-        named += [ev.sessions.file for ev in self.ev if isinstance(ev.sessions, SessionFile)]
+        sessions = [plug.sessions for table in SESSION_TABLES for plug in getattr(self, table)]
+        named += [each.file for each in sessions if isinstance(each, SessionFile)]
         return list(dict.fromkeys(path for path in named if path))

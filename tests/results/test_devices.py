@@ -54,7 +54,7 @@ def test_a_shortfall_is_reported_through_helics_a_resume_and_every_engine(tmp_pa
 @pytest.mark.parametrize("section", [{"serve": ["car"]}, {"inverter": {"device": "car"}}])
 def test_sunspec_refuses_an_ev(tmp_path, section):
     section = {k: v | {"host": "127.0.0.1"} if k == "inverter" else v for k, v in section.items()}
-    with pytest.raises(cosim.InputError, match="'car' is an EV"):
+    with pytest.raises(cosim.InputError, match="'car' has sessions"):
         cosim.Simulation(small(tmp_path, {"ev": EVS, "sunspec": section}), out=tmp_path / "run")
 
 

@@ -20,12 +20,13 @@ _SHADES = {
     "pv": ("#e69f00", "#d55e00", "#f2c14e", "#a6611a", "#f4845f"),
     "ev": ("#009e73", "#41ab5d", "#00441b", "#74c476", "#9aa500"),
 }
+_OTHER_SHADES = ("#882255", "#cc79a7", "#aa4499", "#6a3d9a", "#7f7f7f")
 _TITLE = "Devices"
 
 
 def device_parts(run: Run) -> tuple[Chart, list[Table]]:
     if not run.network["devices"]:
-        return Chart("devices", _TITLE, "The scenario has no battery, PV or EV."), []
+        return Chart("devices", _TITLE, "The scenario has no devices."), []
     histories = Histories(run)
     starts = plot.times_of(run.steps)
     seconds = np.nan_to_num(column(run.steps, "hours")[-1] * 3600).round()
@@ -41,7 +42,7 @@ def _chart_of_kinds(edges: Any, histories: Histories) -> Chart:
     look: dict[str, Any]
     counts = Counter(device["kind"] for device in histories.devices)
     for kind, values in histories.by_kind.items():
-        name, colour = f"{KIND_NAMES[kind]} ({counts[kind]:,})", _SHADES[kind][0]
+        name, colour = f"{KIND_NAMES[kind]} ({counts[kind]:,})", _SHADES.get(kind, _OTHER_SHADES)[0]
         for row, key in enumerate(("p_kw", "q_kvar")):
             held = np.r_[values[key], values[key][-1]]
             look = {"yaxis": plot.panel(row), "legendgroup": kind, "showlegend": row == 0}
@@ -105,7 +106,7 @@ def _trace(
 ) -> Trace:
     device = devices[index]
     few = len(devices) <= len(plot.PALETTE)
-    colours = plot.PALETTE if few else _SHADES[device["kind"]]
+    colours = plot.PALETTE if few else _SHADES.get(device["kind"], _OTHER_SHADES)
     name = as_label(device["name"], 40)
     unit = ("kW", "kvar", "percent")[row] + (", commanded" if commanded else "")
     trace = time.line(

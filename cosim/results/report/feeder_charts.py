@@ -10,6 +10,7 @@ from cosim.arrays import Floats, Ints
 from cosim.results.folder import Run
 from cosim.results.report import plot
 from cosim.results.report.document import Chart, Figure
+from cosim.results.report.histories import KIND_NAMES
 from cosim.results.report.placement import GAP, along, model_layout, strokes, tree_layout
 from cosim.results.report.plot import Band, Trace, as_label, axis, column
 from cosim.results.report.thinning import highest_per_stretch
@@ -276,7 +277,8 @@ def _sites(network: dict[str, Any], xy: Floats, dot_size: float) -> list[Trace]:
 
     sources = dict.fromkeys(network["sources"], "Source")
     traces = [marks("Source", sources, "star-open", plot.INK, dot_size + 14)]
-    for kind, (name, symbol, colour) in _SITES.items():
+    for kind, label in KIND_NAMES.items():
+        name, symbol, colour = _SITES.get(kind, (label.capitalize(), "x-open", plot.PINK))
         here: dict[int, list[str]] = {}
         for device in network["devices"]:
             if device["kind"] == kind:

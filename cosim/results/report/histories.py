@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
+from cosim.devices import KINDS
 from cosim.errors import InputError
 from cosim.results import layout
 from cosim.results.folder import Run
 from cosim.results.report.plot import column
 from cosim.results.setpoints import VALUES, SetpointBlocks
 
-KIND_NAMES = {"battery": "battery", "pv": "PV", "ev": "EV"}
+KIND_NAMES = {kind: device.label for kind, device in KINDS.items()}
 _MOST_LINES = 60  # devices that one chart can still tell apart
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError
+from cosim.scenario.device_schema import SESSION_TABLES
 from cosim.scenario.document import parse_value
 from cosim.scenario.load import load_scenario
 from cosim.scenario.schema import Scenario
@@ -148,15 +149,22 @@ def _moved_to(scenario: Scenario, day: date) -> dict[str, Any]:
         i: event.at for i, event in enumerate(scenario.event) if isinstance(event.at, datetime)
     }
     events = {f"event.{index}.at": at + shift for index, at in dated.items()}
-    evs = [ev.model_dump(exclude_unset=True, exclude_none=True) for ev in scenario.ev]
-    fleets = [f.model_dump(exclude_unset=True, exclude_none=True) for f in scenario.fleet]
-    for ev in (*evs, *(fleet["ev"] for fleet in fleets if "ev" in fleet)):
-        if isinstance(ev.get("sessions"), list | tuple):  # a file's sessions keep their days
-            ev["sessions"] = [
+    tables = {
+        name: [
+            each.model_dump(exclude_unset=True, exclude_none=True)
+            for each in getattr(scenario, name)
+        ]
+        for name in (*SESSION_TABLES, "fleet")
+    }
+    plugs = [each for name in SESSION_TABLES for each in tables[name]]
+    plugs += [fleet[name] for fleet in tables["fleet"] for name in SESSION_TABLES if name in fleet]
+    for plug in plugs:
+        if isinstance(plug.get("sessions"), list | tuple):  # a file's sessions keep their days
+            plug["sessions"] = [
                 each | {end: each[end] + shift for end in ("arrive", "depart")}
-                for each in ev["sessions"]
+                for each in plug["sessions"]
             ]
-    return {"time.start": scenario.time.start + shift, "ev": evs, "fleet": fleets, **events}
+    return {"time.start": scenario.time.start + shift, **tables, **events}
 
 
 def _seed_keys(scenario: Scenario) -> list[str]:
