@@ -5,7 +5,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, time, timedelta
+from functools import cache
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +17,14 @@ from cosim.errors import InputError, did_you_mean
 from cosim.fleets.entry import Entry
 from cosim.scenario import dates
 from cosim.scenario.clock import run_zone
-from cosim.scenario.device_schema import PlugSection, SessionFile, SessionSection
+from cosim.scenario.device_schema import DeferrableSection, PlugSection, SessionFile, SessionSection
 from cosim.scenario.recorded.moments import read_moments
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sizes import MAX_SESSIONS
 from cosim.scenario.tables import Table, read_table
 from cosim.scenario.tables.headings import Headings
 from cosim.scenario.tables.layout import has_date
+from cosim.scenario.time_schema import ALL_DAY, TimeOfDay
 
 _EV = ("ev", "vehicle", "car", "charger", "station", "name")
 _ENDS = {
@@ -46,16 +49,40 @@ def with_sessions(entries: Sequence[Entry], scenario: Scenario) -> tuple[list[En
             entry.section.sessions, SessionFile
         ):
             users[entry.section.sessions].append(index)
-    resolved, notes, count = list(entries), [], 0
+    resolved, notes, count = _with_windows(entries, scenario), [], 0
     for source, indices in users.items():
         table = SessionTable(source, scenario)
         shares = table.share_out([entries[index] for index in indices])
         for index, sessions in zip(indices, shares, strict=True):
             section = entries[index].section.model_copy(update={"sessions": sessions})
             resolved[index] = replace(entries[index], section=section)
-        _check_count(source, count := count + sum(map(len, shares)))
+        _check_count(source.file, count := count + sum(map(len, shares)))
         notes += table.notes
     return resolved, notes
+
+
+def _with_windows(entries: Sequence[Entry], scenario: Scenario) -> list[Entry]:
+    """Each daily window as a session. One that is open at the start needs its share by time."""
+    start = scenario.time.local_times(np.zeros(1, np.int64))[0].to_pydatetime()
+    days = (scenario.steps + sum(scenario.horizon_spans)) * scenario.time.step // _DAY + 2
+
+    @cache
+    def windows(hours: TimeOfDay, kwh: float) -> tuple[SessionSection, ...]:
+        first = datetime.combine(start, time()) + timedelta(minutes=hours.first)
+        stay = timedelta(minutes=hours.minutes)
+        return tuple(
+            SessionSection.model_construct(arrive=end - stay, depart=end, kwh=kwh * min(left, 1))
+            for end in (first + day * _DAY + stay for day in range(-1, days))
+            if (left := (end - start) / stay) > 0
+        )
+
+    resolved, count = list(entries), 0
+    for index, entry in enumerate(entries):
+        if isinstance(load := entry.section, DeferrableSection) and load.kwh is not None:
+            _check_count(entry.origin, count := count + days)
+            sessions = windows(load.hours or ALL_DAY, load.kwh)
+            resolved[index] = replace(entry, section=load.model_copy(update={"sessions": sessions}))
+    return resolved
 
 
 class SessionTable:
@@ -165,7 +192,7 @@ class SessionTable:
         """Times of day repeat daily, from the first arrival that is not before the run's start."""
         start = self._time.local_times(np.zeros(1, np.int64))[0].to_pydatetime()
         midnight, days = datetime.combine(start, time()), self._reach // _DAY + 2
-        _check_count(self._source, days * len(arrive))
+        _check_count(self._source.file, days * len(arrive))
         found = []
         for row, cells in enumerate(zip(arrive, depart, strict=True)):
             try:
@@ -186,9 +213,9 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:3])) + f" and {len(names) - 3:,} more" * (len(names) > 3)
 
 
-def _check_count(source: SessionFile, count: int) -> None:
+def _check_count(source: Path | str, count: int) -> None:
     if count > MAX_SESSIONS:
         raise InputError(
-            f"{source.file}: brings the run to {count:,} sessions, and the limit is"
-            f" {MAX_SESSIONS:,}. Shorten time.duration, or use fewer EVs."
+            f"{source}: brings the run to {count:,} sessions, and the limit is"
+            f" {MAX_SESSIONS:,}. Shorten time.duration, or use fewer devices."
         )

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo, model_
 
 from cosim.scenario.section import InputFile, Moment, Name, Section, Zone
 from cosim.scenario.table_schema import TableFile
+from cosim.scenario.time_schema import ALL_DAY, Hours
 
 Rating = Annotated[float, Field(gt=0, le=1e7)]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -127,10 +128,33 @@ class EVSection(PlugSection):
         return self
 
 
+class DeferrableSection(PlugSection):
+    kw: Rating = Field(description="the most that it draws, kW")
+    kva: Rating = Field(math.nan, description="defaults to kw")
+    hours: Hours | None = Field(None, description='each day\'s window, such as "22:00-06:00"')
+    kwh: float | None = Field(None, ge=0, le=1e7, description="to draw in each window")
+    sessions: Sessions = Field((), description="in place of hours and kwh")
+
+    @model_validator(mode="after")
+    def _daily_or_listed(self) -> Self:
+        self._default("kva", self.kw)
+        if self.sessions:
+            if self.hours or self.kwh is not None:
+                raise ValueError("give hours and kwh for every day, or sessions, but not both")
+        elif self.kwh is None:
+            raise ValueError("give the kwh to draw each day, or sessions")
+        elif self.kwh > 1.000001 * (most := self.kw * (self.hours or ALL_DAY).minutes / 60):
+            raise ValueError(
+                f"kwh ({self.kwh:g}) is more than the {most:g} that kw can draw in its hours"
+            )
+        return self
+
+
 SECTIONS: dict[str, type[InverterSection]] = {
     "battery": BatterySection,
     "pv": PVSection,
     "ev": EVSection,
+    "deferrable": DeferrableSection,
 }
 DEVICE_TABLES = tuple(SECTIONS)
 SESSION_TABLES = tuple(name for name in SECTIONS if issubclass(SECTIONS[name], PlugSection))

@@ -26,6 +26,7 @@ class FleetSection(TableFile):
     battery: dict[str, Any] | None = Field(None, description="keys of [[battery]]")
     pv: dict[str, Any] | None = Field(None, description="keys of [[pv]]")
     ev: dict[str, Any] | None = Field(None, description="keys of [[ev]]")
+    deferrable: dict[str, Any] | None = Field(None, description="keys of [[deferrable]]")
 
     @field_validator(*SESSION_TABLES)
     @classmethod

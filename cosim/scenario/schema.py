@@ -14,6 +14,7 @@ from cosim.scenario.device_schema import (
     DEVICE_TABLES,
     SESSION_TABLES,
     BatterySection,
+    DeferrableSection,
     EVSection,
     InverterSection,
     PVSection,
@@ -61,6 +62,7 @@ class Scenario(Section):
     battery: tuple[BatterySection, ...] = Field((), max_length=MAX_DEVICES)
     pv: tuple[PVSection, ...] = Field((), max_length=MAX_DEVICES)
     ev: tuple[EVSection, ...] = Field((), max_length=MAX_DEVICES)
+    deferrable: tuple[DeferrableSection, ...] = Field((), max_length=MAX_DEVICES)
     fleet: tuple[FleetSection, ...] = Field((), max_length=MAX_FLEETS)
     demand_charge: tuple[DemandCharge, ...] = Field((), max_length=MAX_DEMAND_CHARGES)
     limits: LimitsSection = _section(LimitsSection)
