@@ -80,6 +80,7 @@ class Recorder:
             "engine": "outside" if "plant" in outside else scenario.plant.engine,
             "controls": scenario.feeder.controls,
             "objective": scenario.controller.weights,
+            "forecast": scenario.forecast.method,
             "demand_charges": len(scenario.demand_charge),
             "planned_steps": planned_steps,
             "step_seconds": scenario.time.step.total_seconds(),

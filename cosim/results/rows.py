@@ -13,6 +13,7 @@ from cosim.results import layout
 from cosim.results.totals import VIOLATION_TOLERANCE_PU
 from cosim.signals import Decision, Outcome
 
+_NEAR_LIMIT_PU = 1e-3  # a limit that is this near may be what holds a PV back
 _BASELINE_COLUMNS = (
     *("losses_kw", "head_p_kw", "head_q_kvar", "v_min_pu", "v_max_pu", "violation_pu"),
     *("violating_nodes", "curtailed_kw", "loading_pu", "unbalance", "head_excess_kw"),
@@ -55,6 +56,7 @@ class Rows:
             else _most(abs(predicted - outcome.node_pu)),
             "hours": span * self._case.scenario.step_hours,
             **figures,
+            "unforced_curtailed_kw": self._unforced(decision, outcome, figures, no_control),
             **self._fleet_figures(outcome),
             "clipped_kva": _most(clipped),
             "tap_operations": outcome.tap_operations,
@@ -127,6 +129,33 @@ class Rows:
             "curtailed_kw": outcome.curtailed_kw,
             **further,
         }
+
+    def _unforced(
+        self,
+        decision: Decision,
+        outcome: Outcome,
+        own: Mapping[str, Any],
+        no_control: Mapping[str, Any],
+    ) -> float | None:
+        """The step's curtailment, if no limit was near or all the sun would have kept them."""
+        if not outcome.curtailed_kw:
+            return outcome.curtailed_kw
+        section, limits = self._case.scenario.limits, self._case.limits
+        margin = decision.figures.get("margin_pu", 0) + decision.figures.get("correction_pu", 0)
+
+        def room(figures: Mapping[str, Any]) -> float:
+            """To the nearest limit, in its per unit."""
+            rooms = [np.inf, *(1 - limits.head_sizes(figures["head_p_kw"]))]
+            if figures["v_max_pu"] is not None:
+                rooms.append(section.v_max - margin - figures["v_max_pu"])
+                rooms.append(figures["v_min_pu"] - margin - section.v_min)
+            for name, most in (("loading_pu", 1), ("unbalance", section.unbalance)):
+                rooms += [] if figures.get(name) is None else [most - figures[name]]
+            return float(min(rooms))
+
+        is_clear = room(own) > _NEAR_LIMIT_PU
+        had_no_need = bool(no_control) and room(no_control) >= 0
+        return outcome.curtailed_kw * (is_clear or had_no_need)
 
     def _unbalance_and_head(self, outcome: Outcome) -> tuple[dict[str, float | None], Floats]:
         """Their columns, and by how much each of these last rows of the limits is passed."""

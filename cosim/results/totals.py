@@ -72,6 +72,7 @@ def totals(steps: pd.DataFrame) -> dict[str, Any]:
         "violating_steps": int((column("violation_pu") > VIOLATION_TOLERANCE_PU).sum()),
         "worst_nodes": _worst_nodes(steps),
         "curtailed_kwh": total(column("curtailed_kw") * hours),
+        "unforced_curtailed_kwh": total(column("unforced_curtailed_kw") * hours),
         "max_clipped_kva": number(column("clipped_kva").max()),
         "statuses": {str(status): int(times) for status, times in statuses.items()},
         "fallback_steps": int(steps["status"].str.startswith("fallback").sum()),

@@ -28,6 +28,7 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("Head", _head(summary)),
             ("Unbalance", _unbalance(summary)),
             ("Curtailed", _curtailment(summary)),
+            ("  unforced", _unforced(summary)),
             ("Sessions", _shortfall(summary)),
             ("Phases", _between_phases(summary)),
             ("Prediction", _prediction(summary)),
@@ -156,6 +157,27 @@ def _curtailment(summary: Mapping[str, Any]) -> str:
         return f"{words}; each PV lost from {lowest:.1%} to {highest:.1%} ({most}) of its own"
     lost = ", ".join(f"{name} lost {share:.1%}" for name, share in shares)
     return f"{words}; {lost}" if lost else words
+
+
+def _unforced(summary: Mapping[str, Any]) -> str:
+    energy, objective = summary.get("unforced_curtailed_kwh") or 0, summary.get("objective", ())
+    if energy < LEAST_KWH or summary.get("method") == "none":
+        return ""
+    words = f"{_amount(energy)} kWh of it was curtailed with no limit binding"
+    if summary.get("method") not in ("reduced", "relaxed", "balanced"):
+        return words
+    if summary.get("forecast", "perfect") != "perfect":
+        words += (
+            "; a PV gives no more than the plan expects, which loses any sun above the forecast"
+        )
+    if "cost" in objective:
+        return f"{words}; the objective cost curtails where a price is 0 or less"
+    if "curtailment" in objective:
+        return f"{words}; a larger weight on curtailment in controller.objective keeps more"
+    return (
+        f"{words}; the objective counts unused sun as free, so add curtailment = 1"
+        " to controller.objective to keep it"
+    )
 
 
 def _shortfall(summary: Mapping[str, Any]) -> str:

@@ -32,6 +32,8 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
     from cosim.network.topology import sections
     from cosim.plants.as_written import compare_day
     from cosim.plants.compare import TOLERANCES_PU, compare_with_engine
+    from cosim.workflows.broken_limits import broken_limits
+    from cosim.workflows.short_horizon import short_horizon
 
     case = load_case(scenario)
     feeder, comparison = case.feeder, compare_with_engine(case)
@@ -41,6 +43,8 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
     generators = sum(classes[kind] for kind in ("generator", "pvsystem", "storage"))
     limited = case.limits.magnitudes(flow.voltages)[: len(case.limits.monitors)]
     warnings = [*case.warnings, *comparison.warnings, *(day.warnings if day else ())]
+    if isinstance(source, Scenario) or not _is_model(source):  # a bare model has no limits
+        warnings += [*broken_limits(case, flow), *short_horizon(case)]
     row = {
         "name": feeder.name,
         "model": str(scenario.feeder.path),
@@ -74,11 +78,13 @@ def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.D
 
 
 def _as_scenario(source: str | Path | Scenario, overrides: Overrides) -> Scenario:
-    """A name that is bundled both as a model and as a scenario means the scenario."""
-    if isinstance(source, Scenario):
+    if isinstance(source, Scenario) or not _is_model(source):
         return load_scenario(source, overrides)
+    return scenario_for_model(source, overrides)
+
+
+def _is_model(source: str | Path) -> bool:
+    """A name that is bundled both as a model and as a scenario means the scenario."""
     name = str(source).lower()
     is_model = Path(name).suffix not in ("", ".toml") or name in bundled("models")
-    if is_model and name not in bundled("scenarios"):
-        return scenario_for_model(source, overrides)
-    return load_scenario(source, overrides)
+    return is_model and name not in bundled("scenarios")

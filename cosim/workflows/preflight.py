@@ -8,6 +8,8 @@ from cosim.devices import EV
 from cosim.plants.as_written import compare_day
 from cosim.plants.compare import compare_with_engine
 from cosim.results.words import count_devices
+from cosim.workflows.broken_limits import broken_limits
+from cosim.workflows.short_horizon import short_horizon
 
 _SHOWN_WARNINGS = 12
 
@@ -36,6 +38,8 @@ def preflight(case: Case, further_warnings: Iterable[str] = ()) -> Findings:
     day = compare_day(case, always=False)
     warnings = [
         *comparison.warnings,
+        *broken_limits(case, comparison.nominal),
+        *short_horizon(case),
         *(day.warnings if day else ()),
         *case.warnings,
         *further_warnings,
