@@ -13,6 +13,7 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.devices import KINDS, Envelope, Fleet, Outlook, Terminal
+from cosim.devices.autonomy import unforeseen
 from cosim.errors import InputError, did_you_mean
 from cosim.fleets.entry import Entry
 from cosim.fleets.listing import list_devices, terminals_of
@@ -51,6 +52,7 @@ class Case:
         own = _named_apart(self.opendss.inverters if self.opendss else (), listed)
         self.own = own  # the model's inverters that are in the fleet, by their names there
         self.fleet, notes = _place_devices(scenario, self.feeder, listed, own)
+        notes += unforeseen(scenario.controller, self.feeder, self.fleet)
         self.limits = self.limits_at({})
         self.profiles = self._read_profiles(own)
         self.warnings = (*self.feeder.warnings, *unused, *notes, *self.profiles.warnings)

@@ -84,5 +84,6 @@ class Outcome:
     unbalance: Floats | None = None  # per row of `Limits.unbalance`
     tap_operations: int = 0
     capacitor_operations: int = 0
+    tripped: int | None = None  # devices that were off on voltage; None where none can trip
     source_pu: Complexes | None = None  # as `Feeder.source_pu`; None where it is the model's own
     series: Mapping[str, float] = field(default_factory=dict)  # subscribed prices and targets

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from cosim.arrays import Bools, Floats
+from cosim.devices.functions import with_functions
+from cosim.network.curves import Functions
 
 if TYPE_CHECKING:
     from cosim.scenario.time_schema import TimeSection
@@ -102,11 +104,17 @@ class Inverter:
     min_power_factor: float = 0.0
     kvar_max: float = np.inf
     kvar_max_absorbed: float = np.inf
+    functions: Functions | None = None  # curves that act on its real power, and set its vars
+    trip: Mapping[str, Any] | None = None  # the keys of its table `trip`
 
     @classmethod
     def build(cls, fields: Mapping[str, Any], time: TimeSection) -> Self:
         """From the keys of its table in a scenario, with `terminals` in place of `bus`."""
-        return cls(**fields)
+        return cls(**with_functions(fields))
+
+    @property
+    def has_functions(self) -> bool:
+        return self.functions is not None
 
     @property
     def most_kw(self) -> float:

@@ -13,7 +13,7 @@ from cosim.scenario.time_schema import TimeSection
 class Batteries(StoreBlock):
     def power(self, outlook: Outlook) -> Power:
         on = np.ones((len(outlook.hours), 1)) * outlook.in_service
-        most_kw = on * self.column("most_kw")
+        most_kw = on * self.column("most_kw" if outlook.foresight else "sure_kw")
         return Power(on * self.column("kva"), -most_kw, most_kw, most_kw, 0 * on)
 
     def energy(self, outlook: Outlook) -> Energy:
@@ -48,6 +48,12 @@ class Battery(Store):
     discharge_efficiency: float = 0.95
     retention_per_hour: float = 1.0  # the single-efficiency model's standing loss
     idling_kw: float = 0.0  # a constant draw from the cells
+
+    @property
+    def sure_kw(self) -> float:
+        """The real power that no voltage takes away by calling for vars."""
+        most_vars = self.functions.most_vars if self.functions else 0.0
+        return min(self.kw, self.kva * (1 - most_vars**2) ** 0.5)
 
     def layout(self) -> dict[str, Any]:
         own = ("kwh", "soc", "soc_min", "soc_max")

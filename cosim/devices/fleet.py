@@ -61,6 +61,11 @@ class Fleet:
         return np.where(factor > 0, np.tan(np.arccos(factor)), np.inf)
 
     @cached_property
+    def on_curves(self) -> Bools:
+        """Per terminal, whether its device follows curves of its own."""
+        return self.having("has_functions")[self.owner]
+
+    @cached_property
     def initial_soc(self) -> Floats:
         return self.store_values("soc")
 

@@ -2,6 +2,7 @@
 
 import math
 
+from cosim.devices.autonomy import has_curves
 from cosim.dispatch.model.problem import Horizon, Plan
 from cosim.dispatch.status import reason
 
@@ -12,6 +13,10 @@ class Certifier:
     def __init__(self, first: Horizon, guided: bool) -> None:
         """`guided` takes the multipliers from `reduced`, for plans that are not locally optimal."""
         self._failure = ""
+        # The bound has no inverters that follow curves. The case's warnings say so.
+        self._is_covered = not has_curves(first.problem.feeder, first.problem.fleet)
+        if not self._is_covered:
+            return
         try:
             from cosim.dispatch.bound.certificate import LowerBound
             from cosim.dispatch.reduced.method import Reduced
@@ -22,7 +27,7 @@ class Certifier:
 
     def lower_bound(self, horizon: Horizon, plan: Plan) -> tuple[float | None, str]:
         """The bound if there is one, and a note where something went wrong."""
-        if self._failure:
+        if self._failure or not self._is_covered:
             return None, self._failure
         if horizon.is_late:
             return None, "no time was left for the lower bound"

@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.devices import Fleet
+from cosim.devices.autonomy import set_in_service
 from cosim.dispatch.model.objectives import KW_PER_MW
 from cosim.dispatch.model.problem import DemandWindow, EndWorth, Horizon, Problem
 from cosim.dispatch.subscribed import with_subscribed
@@ -54,6 +55,7 @@ class Horizons:
     ) -> Horizon:
         scenario, step = self._scenario, measurement.step
         spans = scenario.spans_at(step)
+        set_in_service(problem.network.flow, problem.fleet, measurement.in_service)
         return Horizon(
             problem,
             start_hours=step * scenario.step_hours,

@@ -6,7 +6,7 @@ from cosim.dispatch import planners
 from cosim.dispatch.correction import Correction
 from cosim.dispatch.custom import Custom
 from cosim.dispatch.fairness import CostOfFairness
-from cosim.dispatch.local import Local, default_peak_kw
+from cosim.dispatch.local import Local
 from cosim.dispatch.model.problem import Horizon, Method
 from cosim.dispatch.planners import Planner, Rule
 from cosim.dispatch.unattended import Unattended
@@ -25,12 +25,11 @@ def method_of(case: "Case") -> str:
 
 def make_rule(case: "Case", correction: Correction, sun_is_known: bool) -> Rule | None:
     """A rule outlives the model of the feeder, which a planner does not."""
-    method, peak_kw = method_of(case), case.scenario.controller.peak_kw
+    method = method_of(case)
     if method == "custom":
         return Custom(case.scenario, case.feeder, case.fleet, sun_is_known)
     if method == "local":
-        peak_kw = default_peak_kw(case.feeder) if peak_kw is None else peak_kw
-        return Local(peak_kw, correction, sun_is_known)
+        return Local(case, correction, sun_is_known)
     return None
 
 

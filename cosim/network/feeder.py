@@ -7,12 +7,15 @@ Voltages are per unit of each node's own line-to-ground base, and power is per u
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
+
+if TYPE_CHECKING:
+    from cosim.network.autonomous import Autonomous
 
 BASE_KVA = 1000.0
 GROUND = -1
@@ -114,6 +117,7 @@ class Feeder:
     monitors: Monitors
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by bus
     warnings: tuple[str, ...] = ()  # each thing in the file that is not modelled exactly
+    autonomous: tuple["Autonomous", ...] = ()  # its own inverters that follow curves
 
     @cached_property
     def node_index(self) -> dict[str, int]:

@@ -111,7 +111,9 @@ class PowerFlow:
 
     def _solve_apart(self, load: Floats, injection: Complexes, guess: Complexes) -> Complexes:
         if len(load) > 1:
-            each = (self.solve(load[[t]], injection[[t]], guess[t]) for t in range(len(load)))
+            each = (
+                PowerFlow.solve(self, load[[t]], injection[[t]], guess[t]) for t in range(len(load))
+            )
             return np.vstack(list(each))
         return self._newton(load, injection, guess)
 
@@ -134,6 +136,12 @@ class PowerFlow:
     def power_prices(self, voltages: Complexes, adjoint: Complexes) -> Complexes:
         """d/dp + j d/dq of an adjoint's function, for power injected at each row of `incidence`."""
         return (self._across(adjoint) / self._divisor(voltages)).conj()
+
+    def site_prices(
+        self, load: Floats, injection: Complexes, voltages: Complexes, adjoint: Complexes
+    ) -> Complexes:
+        """`power_prices` for each column of `injection`."""
+        return self.power_prices(voltages, adjoint)[:, self._loads :]
 
     def jacobian(self, load: Floats, injection: Complexes, voltages: Complexes) -> sparse.csr_array:
         """The currents that a change of the voltages takes, at one step's flow.

@@ -8,8 +8,9 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from cosim.errors import did_you_mean
+from cosim.scenario.function_schema import FunctionKeys
 from cosim.scenario.horizon import HorizonLength
-from cosim.scenario.section import Section, resolve_path
+from cosim.scenario.section import resolve_path
 
 # Each objective, with the profile that it needs.
 OBJECTIVES = {
@@ -27,7 +28,9 @@ OBJECTIVES = {
 }
 
 
-class ControllerSection(Section):
+class ControllerSection(FunctionKeys):
+    """Its curves are those of `local`."""
+
     method: Literal["reduced", "relaxed", "none", "local", "balanced", "custom"] = "reduced"
     horizon: HorizonLength = Field(timedelta(minutes=30), description="a length, or blocks")
     objective: str | dict[str, float] = Field("losses", description="a name, or weights by name")

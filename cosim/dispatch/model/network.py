@@ -11,11 +11,11 @@ from scipy import sparse
 
 from cosim.arrays import Complexes, Floats
 from cosim.devices import Fleet
+from cosim.devices.autonomy import power_flow, sites_of
 from cosim.dispatch.model.terms import HEAD, LOSSES, Quantity
 from cosim.network import quantities
 from cosim.network.feeder import BASE_KVA, Feeder
 from cosim.network.limits import Limits
-from cosim.network.powerflow import PowerFlow
 
 Slopes = Sequence[tuple[Quantity, Floats]]  # derivatives against quantities; rows are steps
 
@@ -25,12 +25,11 @@ class Network:
 
     def __init__(self, feeder: Feeder, fleet: Fleet, limits: Limits) -> None:
         self.feeder, self.fleet, self.limits = feeder, fleet, limits
-        self.sites, site_of = np.unique(fleet.ports, axis=0, return_inverse=True)
-        self.site_of = site_of.ravel()
+        self.sites, self.site_of = sites_of(fleet)
         terminals = len(self.site_of)
         entries = np.full(terminals, 1 / BASE_KVA), (self.site_of, np.arange(terminals))
         self.per_site = sparse.csr_array(entries, shape=(len(self.sites), terminals))
-        self.flow = PowerFlow(feeder, self.sites)
+        self.flow = power_flow(feeder, fleet, self.sites, self.site_of)
         self._transposes: dict[int, tuple[sparse.csr_array, sparse.csr_array]] = {}
 
     def set_source(self, source_pu: Complexes | None) -> bool:

@@ -191,9 +191,9 @@ class Instance:
 
     def gradient(self, flow: Flow, slopes: Slopes, limit_prices: Floats | None = None) -> Floats:
         """(steps, size) of priced quantities and sizes, by one adjoint solve."""
-        solver, sites = self.network.flow, flow.injection.shape[1]
+        solver = self.network.flow
         pull = self.network.voltage_gradient(slopes, limit_prices, flow.voltages)
         point = (self.horizon.conditions.load, flow.injection, flow.voltages)
         adjoint = solver.adjoint(*point, pull, _ADJOINT_TOLERANCE)
-        prices = solver.power_prices(flow.voltages, adjoint)[:, -sites:]
+        prices = solver.site_prices(*point, adjoint)
         return np.ascontiguousarray(apply(self.coordinates.site_gradient, prices).real)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
+from cosim.devices.autonomy import has_curves
 from cosim.dispatch.model import cycling
 from cosim.dispatch.model.problem import Horizon, Plan, SolverFailure
 from cosim.dispatch.model.scaling import objective_unit
@@ -64,9 +65,10 @@ class Relaxed:
         if coupled:
             plan = self._with_stores_free(horizon, plan)
 
+        covered = not has_curves(self._problem.feeder, self._problem.fleet)
         figures = {
             "relaxation_objective": first.value,
-            "relaxation_is_bound": float(first.accurate and self.relaxation.is_bound),
+            "relaxation_is_bound": float(first.accurate and self.relaxation.is_bound and covered),
             "socp_converged": float(first.accurate and cone.accurate),
             "socp_solver_seconds": first.seconds + (second.seconds if second else 0),
             "socp_seconds": relaxed_at - began,
@@ -75,7 +77,7 @@ class Relaxed:
         }
         if coupled:
             figures["coupled_seconds"] = time.perf_counter() - decoupled_at
-        if plan.meets_limits and abs(plan.objective) > _TIGHT * objective_unit(horizon):
+        if covered and plan.meets_limits and abs(plan.objective) > _TIGHT * objective_unit(horizon):
             gap = (plan.objective - first.value) / abs(plan.objective)
             figures["relaxation_gap_percent"] = 100 * gap
         return replace(plan, figures=figures | cycling.theorem_report(horizon, first.prices.energy))

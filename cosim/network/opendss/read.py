@@ -16,6 +16,7 @@ from cosim.network.opendss.branches import (
 )
 from cosim.network.opendss.circuit import Circuit
 from cosim.network.opendss.controls import read_controls
+from cosim.network.opendss.invcontrols import read_autonomous
 from cosim.network.opendss.inverters import Use
 from cosim.network.opendss.loads import read_loads
 from cosim.network.opendss.settings import Settings
@@ -72,6 +73,7 @@ class Model:
             load_ports=load_ports,
             monitors=find_monitors(circuit.nodes, branches, sources, energised, voltages),
             coordinates=_coordinates(circuit),
+            autonomous=read_autonomous(circuit, self.controls, self.roles, warnings),
         )
         self.feeder = replace(feeder, warnings=briefly([*find_slips(circuit, feeder), *warnings]))
 
