@@ -118,9 +118,12 @@ class Plant:
         load = self._conditions(span)[0]
         before = self.engine.settings()
         working = self._working(before)
-        commands = (np.where(np.isfinite(x), x, 0.0) for x in (setpoints.p_kw, setpoints.q_kvar))
+        p_kw, q_kvar = (
+            np.where(np.isfinite(x), x, 0.0) for x in (setpoints.p_kw, setpoints.q_kvar)
+        )
         envelope = self._envelope(span, working)
-        p_kw, q_kvar = envelope.clip_step(*commands)
+        if q_kvar.any() or (p_kw != envelope.idle_kw[0]).any():  # to idle is always possible
+            p_kw, q_kvar = envelope.clip_step(p_kw, q_kvar)
         for terminal, power in (measured or {}).items():
             p_kw[terminal], q_kvar[terminal] = power
 

@@ -224,6 +224,7 @@ def _write_parquet(path: Path, table: pa.Table) -> None:
         table,
         buffer,
         use_dictionary=["time", "node"],
+        compression={"time": "snappy", "node": "snappy"},  # voltages do not compress
         write_statistics=["time"],
         store_schema=False,
     )

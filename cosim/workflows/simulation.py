@@ -34,9 +34,15 @@ Commands = Mapping[str, tuple[float, float]]
 class Step:
     """What the plant did in one step. Power is positive into the grid."""
 
-    row: dict[str, Any]  # of steps.csv; what was not computed is None
+    _row: dict[str, Any]
     _case: Case = field(repr=False)
     _outcome: Outcome = field(repr=False)
+
+    @cached_property
+    def row(self) -> dict[str, Any]:
+        """Its row of steps.csv. What was not computed is None."""
+        cells = self._row.items()
+        return {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in cells}
 
     @cached_property
     def voltage_pu(self) -> dict[str, float]:
@@ -160,9 +166,7 @@ class Simulation:
         if decision:
             side.inbox.receive(decision, step, time.monotonic() - began)
         outcome = side.apply(idle, self._memory, {})
-        row = side.record() or {}
-        known = {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
-        return Step(known, side.case, outcome)
+        return Step(side.record() or {}, side.case, outcome)
 
     def _decide(self, state: Measurement) -> Decision:
         deadline = None if self._budget is None else time.monotonic() + self._budget

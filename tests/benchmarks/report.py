@@ -18,9 +18,9 @@ from tests.support import SHARED
 LARGE = SHARED / "feeders/opendss/8500-Node/Master.dss"
 
 
-def played(scenario, out, length):
+def played(scenario, out, length, *more):
     """The method does not matter to the report, so the quickest that moves the devices is used."""
-    overrides = ["controller.method=local", f"controller.horizon={length}"]
+    overrides = ["controller.method=local", f"controller.horizon={length}", *more]
     return cosim.dispatch_once(scenario, out=out, overrides=overrides, report=False).path
 
 
@@ -53,6 +53,9 @@ def main():
         if LARGE.exists():
             cosim.init(LARGE, out=root / "large.toml")
             measure("8500-node feeder, 60 steps", played(root / "large.toml", root / "large", "1h"))
+            roofs = "fleet=[{share=1,pv={kva=4},battery={kva=3,kwh=8}}]"
+            fleet = played(root / "large.toml", root / "roofs", "1h", roofs)
+            measure("The same, with a PV and a battery at all 1,177 customers", fleet)
         for number in range(200):
             unread = shutil.ignore_patterns("voltages", "setpoints.csv", "report.html")
             shutil.copytree(hour, root / "sweep" / str(number), ignore=unread)

@@ -7,6 +7,7 @@ import pytest
 from opendssdirect import dss
 
 import cosim
+from cosim.results import setpoints
 from tests.federation.runs import small
 from tests.results.report.runs import words
 
@@ -135,3 +136,15 @@ def test_the_bundled_evs_are_served_within_the_transformers_rating(tmp_path):
     assert run.steps["baseline_loading_pu"].max() > 1.2
     assert run.steps["loading_pu"].max() == pytest.approx(1, abs=1e-5)
     assert run.summary["ev_shortfall_kwh"] < 0.01 and not run.summary["violating_steps"]
+
+
+def test_set_points_read_in_blocks_give_the_same_report_and_audit(tmp_path, monkeypatch):
+    scenario = small(tmp_path, {"time.duration": "7min"})
+    run = stepped(scenario, tmp_path / "run", *({"b1": (9 * k - 20, k)} for k in range(7)))
+    whole = cosim.report(run).read_bytes()
+    monkeypatch.setattr(setpoints, "_ROWS_AT_ONCE", 10)  # three steps of four terminals
+    assert cosim.report(run).read_bytes() == whole
+    assert cosim.validate(run, engines="sweep")["verdict"][0] == "pass"
+    with (run.path / "setpoints.csv").open("a") as file:
+        file.write("2026-06-21 12:07:00,b1,675.1,0,0,0,0,0\n" * 30)
+    assert "has 58 rows, not 28" in cosim.validate(run, engines="sweep")["reason"][0]

@@ -139,3 +139,12 @@ def test_what_is_no_run_or_no_longer_one_is_named(tmp_path):
     summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format": 2}))
     with pytest.raises(InputError, match=r"format is 2.*Upgrade"):
         open_run(folder)
+
+
+def test_numbers_written_in_bulk_read_back_exactly():
+    random = np.random.default_rng(0)
+    table = random.standard_normal((500, 5)) * 10.0 ** random.integers(-300, 300, (500, 5))
+    table[0] = np.nan, np.inf, -0.0, 1, 1e-7
+    lines = csv_files.encode_numbers([b"null],["] * 500, table).decode().splitlines()
+    assert lines[0].startswith("null],[,,,0.0,1.0,")
+    assert [list(map(float, line.split(",")[2:])) for line in lines[1:]] == table[1:].tolist()
