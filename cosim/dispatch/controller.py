@@ -118,10 +118,11 @@ class Controller:
         self, horizon: Horizon, measurement: Measurement, steps: list[int]
     ) -> list[Decision]:
         model, correction = self._model, self._correction
+        horizon = model.predictor.foresee(horizon, len(steps))
         answer = (model.planner or self._equip(horizon)).answer(
             horizon, measurement, len(steps) > 1
         )
-        plan = answer.plan
+        plan = model.predictor.as_played(horizon, answer.plan, len(steps))
         self._last = horizon, answer
 
         bounds = correction.bounds(model.problem.limits, with_margin=False)
@@ -140,9 +141,7 @@ class Controller:
                 Setpoints(step, answer.p_kw[row], answer.q_kvar[row]),
                 verdict.status,
                 note=_join(verdict.note, unserved, plan.note, bound_note),
-                predicted_pu=correction.corrected(
-                    np.abs(model.predictor.voltages(plan, horizon.conditions.load, row))
-                ),
+                predicted_pu=correction.corrected(np.abs(plan.voltages[row])),
                 objective=plan.objective if math.isfinite(plan.objective) else None,
                 lower_bound=bound,
                 gap_percent=gap,

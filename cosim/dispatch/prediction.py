@@ -1,12 +1,14 @@
 """Which voltages to predict, where loads with a jump give the power flow several solutions."""
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.dispatch.model.network import Network
-from cosim.dispatch.model.problem import Plan
+from cosim.dispatch.model.problem import Horizon, Plan
 from cosim.errors import RunError
 from cosim.network.jumps import has_jumps
 from cosim.network.powerflow import PowerFlow
@@ -29,17 +31,30 @@ class Predictor:
             with suppress(RunError):
                 self._last = network.flow.solve(feeder.nominal_load[None], nothing)
 
-    def voltages(self, plan: Plan, load: Floats, row: int) -> Complexes:
-        """Of this row of the plan, which is the next that the plant will play."""
+    def foresee(self, horizon: Horizon, rows: int) -> Horizon:
+        """The horizon, knowing what the plant will find as it plays so many of its rows."""
         if self._last is None:
-            return plan.voltages[row]
-        network = self._network
-        injection = network.injection(plan.p_kw[[row]], plan.q_kvar[[row]])
-        try:
-            flow = network.flow
-            if not self._keeps_matrix:
-                flow = PowerFlow(network.feeder, network.sites, (load[row], injection[0]))
-            self._last = flow.solve(load[[row]], injection, self._last)
-        except RunError:
-            self._last = plan.voltages[[row]]
-        return self._last[0]
+            return horizon
+        return replace(horizon, played=partial(self._path, horizon.conditions.load[:rows]))
+
+    def as_played(self, horizon: Horizon, plan: Plan, rows: int) -> Plan:
+        """The plan with the plant's voltages, and what follows from them. The plant moves on."""
+        if horizon.played is None:
+            return plan
+        voltages = horizon.played(plan.p_kw, plan.q_kvar, plan.voltages)
+        self._last = voltages[[rows - 1]]
+        played = horizon.rows(slice(len(voltages))).plan(plan.p_kw, plan.q_kvar, voltages)
+        objective = played.objective if np.isfinite(plan.objective) else plan.objective
+        return replace(plan, voltages=voltages, objective=objective, violation=played.violation)
+
+    def _path(self, load: Floats, p_kw: Floats, q_kvar: Floats, planned: Complexes) -> Complexes:
+        network, voltages, last = self._network, planned.copy(), self._last
+        for row in range(len(load)):
+            injection = network.injection(p_kw[[row]], q_kvar[[row]])
+            with suppress(RunError):
+                flow = network.flow
+                if not self._keeps_matrix:
+                    flow = PowerFlow(network.feeder, network.sites, (load[row], injection[0]))
+                voltages[row] = flow.solve(load[[row]], injection, last)[0]
+            last = voltages[[row]]
+        return voltages

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cosim.arrays import Floats
 from cosim.errors import RunError
 from cosim.network.feeder import Feeder, LoadPorts
 
@@ -12,14 +13,19 @@ _BESIDE = 1e-9
 _UNREACHABLE_PU = 10
 
 
-def has_jumps(ports: LoadPorts) -> bool:
-    """Whether any does. The power flow may then have two solutions close together, or none."""
+def jump_voltages(ports: LoadPorts) -> Floats:
+    """(ports, 2) the voltages at which each port's power jumps, or NaN."""
     from cosim.network.loads import port_power  # loads numba, which most plants never need
 
     edges = np.nan_to_num((ports.edges[:, 1:] * ports.v_nominal[:, None]).T, posinf=0, neginf=0)
     edges[(edges < 0) | (edges > _UNREACHABLE_PU)] = 0
     below, above = (port_power(ports, edges * (1 + side))[0] for side in (-_BESIDE, _BESIDE))
-    return bool((np.abs(above - below) > 1e-5 * np.abs(above))[edges > 0].any())
+    return np.where((np.abs(above - below) > 1e-5 * np.abs(above)) & (edges > 0), edges, np.nan).T
+
+
+def has_jumps(ports: LoadPorts) -> bool:
+    """Whether any does. The power flow may then have two solutions close together, or none."""
+    return bool(np.isfinite(jump_voltages(ports)).any())
 
 
 class Unsettled:

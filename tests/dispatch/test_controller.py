@@ -188,7 +188,9 @@ def test_a_feeder_without_devices():
 
 @pytest.mark.parametrize("name", bundled("scenarios"))
 def test_bundled_scenarios_start_within_their_limits(name):
-    loop = Loop.of("controller.method=reduced", "forecast.method=perfect", scenario=name)
+    loop = Loop.of(
+        "controller.method=reduced", "forecast.method=perfect", "time.duration=1h", scenario=name
+    )
     decision, outcome = loop.step()
     assert decision.status == "optimal" and prediction_error(decision, outcome) < 1e-7
 

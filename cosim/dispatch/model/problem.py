@@ -90,6 +90,9 @@ class Horizon:
     demand: tuple[DemandWindow, ...] = ()
     end_worth: EndWorth | None = None
     deadline: float | None = None  # on time.monotonic(): answer with the best plan by then
+    # Where the power flow has several solutions: those that the plant will find, from a plan's
+    # real and reactive power and its voltages.
+    played: Callable[[Floats, Floats, Complexes], Complexes] | None = None
 
     @cached_property
     def envelope(self) -> Envelope:
@@ -148,8 +151,12 @@ class Horizon:
         self, p_kw: Floats, q_kvar: Floats, start: Complexes | None = None, **fields: Any
     ) -> Plan:
         """What these set-points really do, by exact power flow. `start` guesses the voltages."""
+        voltages = self.problem.network.voltages(self.conditions.load, p_kw, q_kvar, start)
+        return self.plan(p_kw, q_kvar, voltages, **fields)
+
+    def plan(self, p_kw: Floats, q_kvar: Floats, voltages: Complexes, **fields: Any) -> Plan:
+        """The objective and violations of set-points whose voltages are known."""
         network = self.problem.network
-        voltages = network.voltages(self.conditions.load, p_kw, q_kvar, start)
         objective = sum(term.value(self.quantity(term, p_kw, voltages)) for term in self.terms)
         violation = np.maximum(self.excess(network.sizes(voltages)), 0)
         return Plan(p_kw, q_kvar, voltages, float(objective), violation, **fields)

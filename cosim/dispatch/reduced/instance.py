@@ -1,11 +1,11 @@
 """One horizon in the program's coordinates: what its rounds share, and their exact evaluation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.dispatch.model import costs, scaling
 from cosim.dispatch.model.network import Slopes
 from cosim.dispatch.model.problem import Horizon
@@ -20,6 +20,9 @@ _MARGIN = 1e-7  # keeps an interior where a range closes to a point, as a PV's d
 _WIDEST_SCALE = 30.0  # the steepest slope that the scaled objective may have
 _LEAST_CURVATURE = 0.03  # of the losses' Hessian at a kWh's worth: keeps moves short where flat
 _USE_REWARD = 3e-5  # of a kWh's worth: no curtailing where the objective does not care
+# Some moves cost no losses, such as currents round a delta. These shares of the Hessian's diagonal
+# keep them short: one always, and one as a part of the damping.
+_PROXIMAL_SHARE, DIAGONAL_DAMPING = 1e-3, 0.1
 _ADJOINT_TOLERANCE = 1e-6
 _REACTIVE_LOSS_RATIO = 2.0  # a typical X / R: head kvar curves this much more than the losses
 
@@ -30,7 +33,7 @@ class Flow:
 
     injection: Complexes
     voltages: Complexes
-    sizes: Floats  # of the limits' rows
+    sizes: Floats  # of the limits' rows, and then of the jumps'
     excess: Floats  # beyond the nearer limit
     quantities: dict[Quantity, Floats]
     smooth_cost: Floats  # of the network's linear and quadratic terms
@@ -65,6 +68,17 @@ class Instance:
         self.least_slope, self.steepest_slope = least / worth, sum(worths) / worth
         self._least_curvature = _LEAST_CURVATURE * least * horizon.hours
         self._kwh = coordinates.store_kva * horizon.hours[0]  # the unit of each energy
+        self.limit_rows = slice(len(self.network.limits.names))
+        shape, jumps = (
+            (len(horizon.hours), self.limit_rows.stop),
+            (len(horizon.hours), len(response.jumps)),
+        )
+        self.lower, self.upper = (
+            np.broadcast_to(each, shape) for each in (horizon.lower, horizon.upper)
+        )
+        if len(response.jumps):
+            self.lower = np.hstack([self.lower, np.zeros(jumps)])
+            self.upper = np.hstack([self.upper, np.full(jumps, np.inf)])
         self._state_costs(least)
         self._state_links()
         self.rhs = self.right_hand_side(None)
@@ -139,7 +153,27 @@ class Instance:
             if term.is_smooth:
                 cost += term.by_step(quantities[term.quantity])
         sizes = np.ascontiguousarray(network.sizes(voltages))
-        return Flow(injection, voltages, sizes, self.horizon.excess(sizes), quantities, cost)
+        if len(self.response.jumps):
+            sizes = np.hstack([sizes, self.response.jumps.sizes(voltages)])
+        return Flow(injection, voltages, sizes, self._excess(sizes), quantities, cost)
+
+    def keep_off_jumps(self, kept: Flow, other: Floats, steps: Bools, share: float = 0.0) -> Bools:
+        """Bound the jumps between a flow and other sizes. Return the steps that have one."""
+        own = slice(self.limit_rows.stop, None)
+        lower, upper = self.response.jumps.bounds_between(kept.sizes[:, own], other, steps, share)
+        is_new = (lower > self.lower[:, own]) | (upper < self.upper[:, own])
+        if is_new.any():  # a new bound replaces one on the other side of the same jump
+            low, high = np.maximum(lower, self.lower[:, own]), np.minimum(upper, self.upper[:, own])
+            self.lower[:, own] = np.where(low < high, low, lower)
+            self.upper[:, own] = np.where(low < high, high, upper)
+        return np.asarray(is_new.any(axis=1))
+
+    def rebounded(self, at: Iterate) -> Iterate:
+        """The iterate with its excess over the present bounds."""
+        return replace(at, flow=replace(at.flow, excess=self._excess(at.flow.sizes)))
+
+    def _excess(self, sizes: Floats) -> Floats:
+        return np.maximum(sizes - self.upper, np.where(self.lower > 0, self.lower - sizes, -np.inf))
 
     def refresh(self, flow: Flow) -> None:
         load = self.horizon.conditions.load
@@ -179,8 +213,10 @@ class Instance:
                 deviation += term.weight[:, 0]
         limits = self.network.limits
         losses += at.limit_prices[:, limits.head] @ limits.head_slope / self.scale
-        losses = self.scale * np.maximum(losses, self._least_curvature) + at.damping
-        return np.column_stack([losses, self.scale * deviation, np.ones_like(losses)])
+        losses = self.scale * np.maximum(losses, self._least_curvature)
+        diagonal = _PROXIMAL_SHARE * losses + DIAGONAL_DAMPING * at.damping
+        losses += at.damping
+        return np.column_stack([losses, diagonal, self.scale * deviation, np.ones_like(losses)])
 
     def lagrangian_gradient(self, at: Iterate, limit_prices: Floats) -> Floats:
         """(steps, size) the exact gradient of the network's part."""
@@ -192,7 +228,13 @@ class Instance:
     def gradient(self, flow: Flow, slopes: Slopes, limit_prices: Floats | None = None) -> Floats:
         """(steps, size) of priced quantities and sizes, by one adjoint solve."""
         solver = self.network.flow
-        pull = self.network.voltage_gradient(slopes, limit_prices, flow.voltages)
+        own = None if limit_prices is None else limit_prices[:, self.limit_rows]
+        pull = self.network.voltage_gradient(slopes, own, flow.voltages)
+        if limit_prices is not None and (at_jumps := limit_prices[:, self.limit_rows.stop :]).any():
+            matrix = self.response.jumps.matrix
+            pull = pull + apply(
+                matrix.T, at_jumps * np.exp(1j * np.angle(apply(matrix, flow.voltages)))
+            )
         point = (self.horizon.conditions.load, flow.injection, flow.voltages)
         adjoint = solver.adjoint(*point, pull, _ADJOINT_TOLERANCE)
         prices = solver.site_prices(*point, adjoint)

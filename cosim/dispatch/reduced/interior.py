@@ -16,8 +16,12 @@ from cosim.simd import absolute, inlined, kernel, lanes, largest, maximum, routi
 _PRIMAL_TOLERANCE = 1e-8
 _ITERATED_LINK_TOLERANCE = 1e-5  # where conjugate gradients solve the links
 _DUAL_TOLERANCE = 1e-6  # beside the largest multiplier
+# A start was bad if this share of the iterations allowed, one after another, make such short steps.
+_SHORT_STEP, _STALL_SHARE = 0.02, 0.1
+_MOST_OFF_CENTRE = 10.0  # a start's complementarity, over mu, that may be spent on feasibility
 # How much error conjugate gradients may leave, as a share of the gap that the step aims at.
 _INEXACTNESS = 1e-3
+_RESIDUAL_PER_MU = 100.0  # and how far any link may then miss
 
 
 class Vectors(NamedTuple):
@@ -65,7 +69,7 @@ class InteriorPoint:
         self.solve(blank, Point(u, rhs, none, states), 1.0, 1.0, most=0)
 
     def solve(
-        self, program: Program, guess: Point, mu: float, gap: float, most: int = 80
+        self, program: Program, guess: Point, mu: float, gap: float, most: int = 120
     ) -> Point | None:
         """The solution to within `gap` of the optimum, or None after `most` iterations.
 
@@ -75,13 +79,12 @@ class InteriorPoint:
         layout, steps, blocks = self._layout, self._steps, self._blocks
         data = self._pack(program)
         over = program.soft.times(layout.supports, guess.u) - program.soft_rhs
-        duals = np.minimum(guess.soft_duals, program.soft_price)
-        excess = np.maximum(over, 0) * (duals > 0.5 * program.soft_price)
+        slack, excess, duals = _soft_start(over, guess.soft_duals, program.soft_price, mu)
         rows = data.hard + 2 * data.soft
         now = Vectors(
             simd.pack(np.hstack([guess.u, excess])),
             simd.pack(guess.link_duals),
-            simd.empty(blocks, rows),
+            simd.pack(np.hstack([guess.row_duals, slack, excess])),
             simd.pack(np.hstack([guess.row_duals, duals, program.soft_price - duals])),
         )
         step, residual = (Vectors(*(simd.empty(*a.shape[:2]) for a in now)) for _ in range(2))
@@ -144,11 +147,35 @@ class InteriorPoint:
         return ldl.entries(places[order], which[order], values[order]), pairs
 
 
+def _soft_start(
+    over: Floats, duals: Floats, price: Floats, mu: float
+) -> tuple[Floats, Floats, Floats]:
+    """Each soft row's slack, excess and multiplier, on the side of its kink that `duals` say.
+
+    A row that is really on the other side gets a slack as large as the distance. A tiny one, as the
+    central path has it, would block every step.
+    """
+    is_paid = duals > price / 2
+    distance, dual = np.where(is_paid, over, -over), np.where(is_paid, price - duals, duals).clip(0)
+    difference = np.maximum(distance, 0) - dual
+    large = (np.abs(difference) + np.sqrt(difference**2 + 4 * mu)) / 2
+    near = np.maximum(np.where(difference > 0, large, mu / large), -distance)
+    dual = np.minimum(np.maximum(mu / near, dual), price / 2)
+    far = mu / (price - dual)
+    near = np.maximum(np.maximum(near, mu / dual), distance + far)
+    far = np.minimum(near - distance, _MOST_OFF_CENTRE * far)
+    return (
+        np.where(is_paid, far, near),
+        np.where(is_paid, near, far),
+        np.where(is_paid, price - dual, dual),
+    )
+
+
 @inlined
 def _measure(
     data: Packed, constant: np.ndarray, now: Vectors, residual: Vectors
-) -> tuple[float, float, float, float]:
-    """Set the residuals. Return their sizes (rows, links, dual), and the gap."""
+) -> tuple[float, float, float, float, float]:
+    """Set the residuals. Return their sizes (rows, links, dual), the gap, the largest price."""
     newton.smooth_residuals(data, now.u, now.y, residual.u, residual.y)
     states = now.y.shape[1]
     primal = missed = dual = gap = splat(0.0)
@@ -179,7 +206,13 @@ def _measure(
         for i in range(now.u.shape[1]):
             gradient[i] *= real
             dual = maximum(dual, absolute(gradient[i]))
-    return largest(primal), largest(missed), largest(dual) / largest(force), total(gap)
+    return (
+        largest(primal),
+        largest(missed),
+        largest(dual) / largest(force),
+        total(gap),
+        largest(force),
+    )
 
 
 @inlined
@@ -287,13 +320,14 @@ def _iterate(
     circles, rows = data.circles, now.s.shape[1]
     degree = len(data.links.decay) * (rows - 2 * circles)
     for block in range(len(now.u)):
-        s = lanes(now.s, block)
-        newton.apply_rows(data, block, lanes(now.u, block), s)
-        for row in range(rows):
-            s[row] = lanes(data.rhs, block)[row] - s[row]
-        cones.centre(s, lanes(now.z, block), circles, rows, splat(mu))
+        s, used = lanes(now.s, block), lanes(residual.s, block)
+        newton.apply_rows(data, block, lanes(now.u, block), used)
+        for row in range(data.hard):
+            s[row] = lanes(data.rhs, block)[row] - used[row]
+        cones.centre(s, lanes(now.z, block), circles, data.hard, splat(mu))
+    stalls = 0
     for count in range(most):
-        primal, missed, dual, gap = _measure(data, factors.chain.constant, now, residual)
+        primal, missed, dual, gap, force = _measure(data, factors.chain.constant, now, residual)
         if not gap < np.inf:
             break
         is_feasible = primal <= _PRIMAL_TOLERANCE and missed <= link_tolerance
@@ -304,7 +338,8 @@ def _iterate(
             cones.scale(s, z, circles, rows, lanes(scaling.circles, block), weights)
         newton.factor(pattern, data, factors, scaling.weights, scaling.roots)
         target, trust, length = 0.0, 1.0, 1.0
-        accuracy = (_INEXACTNESS * gap, np.inf)
+        allowed = max(_RESIDUAL_PER_MU * gap / (degree * force), 0.3 * missed)
+        accuracy = (_INEXACTNESS * gap, max(allowed, link_tolerance))
         for corrector in range(2):
             length = _direction(
                 pattern, data, factors, now, step, residual, scaling, target, trust, accuracy
@@ -314,9 +349,14 @@ def _iterate(
                 # Going far below the wanted gap only spoils the conditioning.
                 target = max(min(left, 1.0) ** 3 * gap, 0.1 * wanted_gap) / degree
                 trust = min(1.0, 3 * length)
-                most_residual = 0.5 * link_tolerance if target * degree < wanted_gap else np.inf
-                accuracy = (_INEXACTNESS * max(target * degree, 0.1 * gap), most_residual)
+                aim = max(target * degree, 0.1 * gap)
+                allowed = _RESIDUAL_PER_MU * aim / (degree * force)
+                allowed = max(allowed * (target * degree >= wanted_gap), 0.5 * link_tolerance)
+                accuracy = (_INEXACTNESS * aim, allowed)
         length = min(1.0, 0.99 * length)
+        stalls = stalls + 1 if length < _SHORT_STEP else 0
+        if stalls > _STALL_SHARE * most:
+            break
         _advance(now.u, step.u, length)
         _advance(now.y, step.y, length)
         _advance(now.s, step.s, length)

@@ -10,7 +10,7 @@ from cosim.matrices import runs
 from cosim.simd import kernel
 
 _NEAR = 0.1  # a limit is near when this share of the fleet's swing could reach it
-_SPARE_ROWS, _SPARE_ROWS_OF_MANY = 12, 2  # near limits to carry, in one cluster or in each of many
+_SPARE_ROWS, _SPARE_ROWS_OF_MANY = 12, 1  # near limits to carry, in one cluster or in each of many
 _MOST_EXACT_ROWS = 40
 
 
@@ -25,22 +25,26 @@ class LimitRows:
     ) -> None:
         """`needed` marks the limits that have bound, or been overrun, before."""
         self._instance, self._flow = instance, flow
-        horizon, response, limits = instance.horizon, instance.response, instance.network.limits
+        response, limits = instance.response, instance.network.limits
         distance = flow.excess / (penalties.swing + 1e-300)
         rank = np.where(distance > -_NEAR, np.minimum(flow.excess, distance), -np.inf)
-        rank[needed] = np.inf
-        rank[penalties.released] = -np.inf
-        chosen, support = _chosen(response.cluster_of_row, rank)
+        rank[needed | penalties.conceded] = np.inf
+        rank[(penalties.price == 0) | (flow.excess == -np.inf)] = -np.inf
+        chosen, support = _chosen(response.cluster_of_row, response.sensitivity.group, rank)
         self.used, self.chosen = chosen >= 0, chosen.clip(min=0)
         self._needed = self._of(rank) == np.inf
 
         sizes = self._of(flow.sizes)
-        is_high = sizes - horizon.upper[self.chosen] >= self._of(flow.excess)
-        self._bound = np.where(is_high, horizon.upper[self.chosen], horizon.lower[self.chosen])
+        is_high = sizes - self._of(instance.upper) >= self._of(flow.excess)
+        self._bound = np.where(
+            is_high & self.used, self._of(instance.upper), self._of(instance.lower)
+        )
         self.reach = penalties.reach[self.chosen]
         self._scale = self.used * np.where(is_high, 1, -1) / self.reach
         self.price = np.where(self.used, self._of(penalties.price) * self.reach, 1.0)
         self.duals = np.clip(self._of(prices) * self._scale * self.reach**2, 0, self.price)
+        unpriced = self.used & self._of(penalties.conceded) & (self.duals == 0)
+        self.duals += self.price * (unpriced & (self._of(flow.excess) > 0))
 
         turn = self._scale.astype(complex)
         anywhere = (
@@ -52,7 +56,9 @@ class LimitRows:
             facing = np.take_along_axis(phasors, self.chosen * anywhere, axis=1)
             turn *= np.where(anywhere, np.exp(1j * np.angle(facing)), 1)
             # Such a magnitude curves across its own direction, far more than a voltage's.
-            root = np.sqrt(anywhere * self.duals * self.reach / np.maximum(sizes, self._bound / 2))
+            root = np.sqrt(
+                anywhere * self.duals * self.reach / np.maximum(sizes, self._bound / 2 + 1e-30)
+            )
             curved = (root > 1e-4 * np.sqrt(self.reach)).any(axis=0)
             self.across = self._turned(
                 support[curved], self.chosen[:, curved], (1j * root * turn)[:, curved]
@@ -93,35 +99,50 @@ class LimitRows:
         return Rows(support, values)
 
 
-def _chosen(cluster_of_row: Ints, rank: Floats) -> tuple[Ints, Ints]:
+def _chosen(cluster_of_row: Ints, group: Ints, rank: Floats) -> tuple[Ints, Ints]:
     """(steps, slots) the limit in each slot, or -1; and each slot's cluster."""
-    order = np.argsort(cluster_of_row, kind="stable")
     starts = np.r_[0, np.cumsum(np.bincount(cluster_of_row))].astype(np.int64)
     picked, counts = np.full(rank.shape, -1), np.zeros(len(starts) - 1, np.int64)
     spare = _SPARE_ROWS if len(counts) == 1 else _SPARE_ROWS_OF_MANY
-    _pick(order, starts, np.array(rank, order="C"), spare, picked, counts)
+    order = np.argsort(group, kind="stable")
+    _pick(order, starts, group, np.array(rank, order="C"), spare, picked, counts)
     support, slots = runs(starts[:-1], starts[:-1] + counts)
     return picked[:, slots], support
 
 
 @kernel
-def _pick(order: Ints, starts: Ints, rank: Floats, spare: int, picked: Ints, counts: Ints) -> None:
-    """In each cluster: the rows of infinite rank, and then the highest few of finite rank."""
+def _pick(
+    order: Ints, starts: Ints, group: Ints, rank: Floats, spare: int, picked: Ints, counts: Ints
+) -> None:
+    """In each cluster: rows of infinite rank, each group's worst if it is broken, and spares."""
     for step in range(len(rank)):
+        own = rank[step]
         for cluster in range(len(counts)):
             rows, slot = order[starts[cluster] : starts[cluster + 1]], starts[cluster]
             for row in rows:
-                if rank[step, row] == np.inf:
-                    picked[step, slot], rank[step, row] = row, -np.inf
+                if own[row] == np.inf:
+                    picked[step, slot], own[row] = row, -np.inf
                     slot += 1
+            worst = -1
+            for place in range(len(rows)):
+                row = rows[place]
+                if worst < 0 or own[row] > own[worst]:
+                    row, worst = worst, row
+                if row >= 0:
+                    own[row] = -np.inf
+                if place + 1 == len(rows) or group[rows[place + 1]] != group[worst]:
+                    if own[worst] > 0:
+                        picked[step, slot], own[worst] = worst, -np.inf
+                        slot += 1
+                    worst = -1
             for _ in range(spare):
                 best, highest = -1, -np.inf
                 for row in rows:
-                    if rank[step, row] > highest:
-                        best, highest = row, rank[step, row]
+                    if own[row] > highest:
+                        best, highest = row, own[row]
                 if best < 0:
                     break
-                picked[step, slot], rank[step, best] = best, -np.inf
+                picked[step, slot], own[best] = best, -np.inf
                 slot += 1
             counts[cluster] = max(counts[cluster], slot - starts[cluster])
 

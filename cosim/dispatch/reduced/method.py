@@ -1,6 +1,7 @@
 """Reduced-space SQP as the controller sees it: warm starts, realisable stores, and the plan."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,21 +13,23 @@ from cosim.dispatch.reduced.clusters import cut
 from cosim.dispatch.reduced.coordinates import Coordinates
 from cosim.dispatch.reduced.instance import Instance, Iterate
 from cosim.dispatch.reduced.interior import InteriorPoint
-from cosim.dispatch.reduced.penalties import LEAST_SWING_PU, Penalties
+from cosim.dispatch.reduced.penalties import LEAST_SWING_PU, NEARLY_MET_PU, Penalties
 from cosim.dispatch.reduced.program import Point
 from cosim.dispatch.reduced.response import Response
-from cosim.dispatch.reduced.sqp import Sqp
+from cosim.dispatch.reduced.sqp import Sqp, repriced
 from cosim.network.powerflow import NotConverged
 
 # Other directions are tried where the first cost more than this share of the relaxed objective.
 _DEAR_DIRECTIONS = 2e-3
+_MOST_CARRIED_DAMPING = 100.0  # into a solve whose constraints are not the same
+_MOST_REPLAYS = 4  # solves that follow from the plant's finding another solution
 
 
 class _Last(NamedTuple):
     horizon: Horizon
     at: Iterate
     setpoints: tuple[Floats, Floats]
-    conceded: Bools
+    infeasible: Bools  # per step
 
 
 class Reduced:
@@ -57,8 +60,8 @@ class Reduced:
         instance = Instance(horizon, self._coordinates, self._response)
         at = _shifted(instance, last) if last else _uncontrolled(instance)
         instance.refresh(at.flow)
-        conceded = last.conceded[horizon.rows_of(last.horizon)] if last else None
-        penalties = Penalties(instance, at.flow, conceded)
+        infeasible = last.infeasible[horizon.rows_of(last.horizon)] if last else horizon.hours < 0
+        penalties = Penalties(instance, at.flow, infeasible)
         sqp = Sqp(instance, penalties, self._solver, warm=last is not None)
 
         def unrealisable(at: Iterate) -> bool:
@@ -67,16 +70,17 @@ class Reduced:
 
         # One round from the last plan is enough to choose the stores' directions.
         at, converged = sqp.converge(at, unrealisable) if last else sqp.converge(at)
-        if converged or not last:
+        if not unrealisable(at):
             at, converged = _conceding(sqp, penalties, at, converged)
         figures = cycling.theorem_report(horizon, instance.energy_prices(at))
         if again := unrealisable(at):
             at, converged = _with_directions(instance, sqp, penalties, at)
-        at, converged = _conceding(sqp, penalties, at, converged)
+            at, converged = _conceding(sqp, penalties, at, converged)
+        at, converged = _as_the_plant_finds_it(instance, sqp, at, converged)
 
         setpoints = instance.setpoints(at.point.u)
         violated = at.flow.excess > LIMIT_TOLERANCE_PU
-        self._last = _Last(horizon, at, setpoints, penalties.conceded & violated)
+        self._last = _Last(horizon, at, setpoints, (penalties.conceded & violated).any(axis=1))
         return horizon.evaluate(
             *horizon.envelope.clip(*setpoints),  # without the margin round each of their limits
             start=at.flow.voltages,
@@ -90,10 +94,15 @@ class Reduced:
 def _conceding(
     sqp: Sqp, penalties: Penalties, at: Iterate, converged: bool
 ) -> tuple[Iterate, bool]:
-    """Limits that are still broken at their full price cannot be met. Solve again without that."""
-    if penalties.look_again(at.flow, np.ones(at.flow.excess.shape, bool)):
-        with suppress(SolverFailure):
-            return sqp.converge(at)
+    """A step that is broken at full prices cannot be met. Solve again, in proportion to that."""
+    with suppress(SolverFailure):
+        if penalties.reinstate(at.flow):
+            at, converged = sqp.converge(at)
+        broken = at.flow.excess > LIMIT_TOLERANCE_PU
+        # A step that misses by very little costs nothing out of proportion.
+        broken &= (penalties.violation(at.flow) > NEARLY_MET_PU).any(axis=1, keepdims=True)
+        if (steps := penalties.concede(broken)).any():
+            return sqp.converge(repriced(at, steps))
     return at, converged
 
 
@@ -103,6 +112,7 @@ def _with_directions(
     """The best plan in which no store charges and discharges at once."""
     horizon, setpoints = instance.horizon, instance.setpoints(relaxed.point.u)
     own = instance.rhs = instance.right_hand_side(cycling.directions(horizon, setpoints[0]))
+    relaxed = replace(relaxed, damping=np.minimum(relaxed.damping, _MOST_CARRIED_DAMPING))
     at, converged = sqp.converge(relaxed)
     loss = sqp.merit(at)[1] - sqp.merit(relaxed)[1]
     is_dear = loss > _DEAR_DIRECTIONS * abs(instance.network_cost(relaxed.flow))
@@ -116,6 +126,24 @@ def _with_directions(
             if sqp.merit(second[0]) < sqp.merit(at):
                 return second
     instance.rhs = own
+    return at, converged
+
+
+def _as_the_plant_finds_it(
+    instance: Instance, sqp: Sqp, at: Iterate, converged: bool
+) -> tuple[Iterate, bool]:
+    """Move the plan away from jumps at which the plant would find another power flow."""
+    horizon, jumps = instance.horizon, instance.response.jumps
+    for attempt in range(1, _MOST_REPLAYS + 1) if horizon.played and len(jumps) else ():
+        assert horizon.played
+        found = jumps.sizes(horizon.played(*instance.setpoints(at.point.u), at.flow.voltages))
+        every = np.ones(len(found), bool)
+        if horizon.is_late or not instance.keep_off_jumps(at.flow, found, every, attempt).any():
+            break
+        with suppress(SolverFailure):
+            at, converged = sqp.converge(
+                replace(at, damping=np.minimum(at.damping, _MOST_CARRIED_DAMPING))
+            )
     return at, converged
 
 
@@ -155,8 +183,10 @@ def _shifted(instance: Instance, last: _Last) -> Iterate:
     return Iterate(
         Point(u, row_duals, stretch * at.point.soft_duals[rows], links),
         flow,
-        stretch * at.limit_prices[rows],
-        at.damping[rows] / 2 * violated,
+        stretch
+        * at.limit_prices[rows]
+        * (np.arange(flow.sizes.shape[1]) < instance.limit_rows.stop),
+        np.minimum(at.damping[rows] / 2, _MOST_CARRIED_DAMPING) * violated,
         stretch * at.sharing_prices[rows],
         {index: stretch * slope[rows] for index, slope in at.slopes.items()},
     )
@@ -179,7 +209,7 @@ def _prices(instance: Instance, at: Iterate) -> Prices:
         slopes[index] = horizon.terms[index].slope(total[:, None])
     sharing = at.sharing_prices[:, ::2] - at.sharing_prices[:, 1::2]
     return Prices(
-        limits=at.limit_prices / instance.scale,
+        limits=at.limit_prices[:, instance.limit_rows] / instance.scale,
         energy=instance.energy_prices(at),
         slopes=slopes,
         sharing=sharing / (instance.scale * variables.fleet.values("kva")[variables.sharing]),

@@ -1,10 +1,10 @@
 """What it costs to break each limit. The price is an exact penalty, so a plan always exists.
 
-A limit that the feeder keeps with the devices at rest is kept at almost any cost. One that the
-feeder breaks by itself is too, if the devices can meet it. Otherwise it is
+Limits are kept at almost any cost. The exceptions are among those that the feeder breaks by itself:
 
-    conceded    its violation is lessened, but not at the cost of other limits or users' energy; or
-    released    the devices can barely move it, so it is reported and not fought.
+    released    the devices can barely move it, so it is reported and not fought;
+    conceded    in a step whose limits cannot all be met, its violation is lessened, but not at the
+                cost of the other limits.
 """
 
 from functools import cached_property
@@ -18,10 +18,13 @@ from cosim.dispatch.reduced.instance import Flow, Instance
 from cosim.network.powerflow import NotConverged
 
 # Against what the same move of the set-points is worth to the objective, for the limit that the
-# move changes most; and for all the conceded limits of a step together.
-_KEPT_PRICE, _CONCEDED_PRICE = 5e3, 100.0
+# move changes most: a kept limit, all the conceded limits of a step together, and each at least.
+_KEPT_PRICE, _CONCEDED_PRICE, _LEAST_CONCEDED_PRICE = 5e3, 200.0, 10.0
+_JUMP_PRICE = 30.0  # likewise, of keeping off a jump: a limit may push a plan across one
 _ABOVE_UNSERVED = 15.0  # a kept limit is worth this many times a user's energy
+_MOST_CONCEDED = 150  # in a step with more, the worst of each group stands for the group
 LEAST_SWING_PU = 1e-3  # a limit that the whole fleet moves by less is barely moved
+NEARLY_MET_PU = 5e-4  # a conceded step that ends nearer than this is tried at full price
 _REMOTE_SHARE = 0.05  # of the most sensitive voltage's reach
 _LEAST_REACH_SHARE = 1e-3  # of the same, for scaling a row
 
@@ -29,54 +32,92 @@ _LEAST_REACH_SHARE = 1e-3  # of the same, for scaling a row
 class Penalties:
     """Arrays are (steps, limit rows), in the scaled objective's unit."""
 
-    def __init__(self, instance: Instance, start: Flow, conceded: Bools | None) -> None:
-        """`conceded` are the limits that the last plan gave up."""
+    def __init__(self, instance: Instance, start: Flow, infeasible: Bools) -> None:
+        """`infeasible` marks the steps whose limits the last plan could not meet."""
         self._instance, self._start = instance, start
-        reach, self.swing = instance.response.sensitivity
+        reach, self.swing, self._group = instance.response.sensitivity
         strongest = max(reach[: len(instance.network.limits.monitors) or None].max(initial=0), 1e-9)
         self.reach = np.maximum(reach, _LEAST_REACH_SHARE * strongest)
         self._unit = np.maximum(reach, strongest)
-        self._remote = reach < _REMOTE_SHARE * strongest
-        self._steepest = instance.steepest_slope * instance.relative_hours[:, None]
+        self._is_weak, self._is_remote = (
+            self.swing < LEAST_SWING_PU,
+            reach < _REMOTE_SHARE * strongest,
+        )
         self.highest = _KEPT_PRICE * instance.steepest_slope
         if len(instance.horizon.problem.variables.yielding):
             unserved = scaling.unserved_price(instance.horizon) / instance.worth
             self.highest = max(self.highest, _ABOVE_UNSERVED * unserved)
-        self._full = self.highest * instance.relative_hours[:, None] / self._unit
-        self.price = self._full
+        self.price = self._full = self.highest * instance.relative_hours[:, None] / self._unit
+        self.is_limit = np.arange(len(reach)) < instance.limit_rows.stop
+        self._full[:, ~self.is_limit] *= _JUMP_PRICE * instance.steepest_slope / self.highest
         self.conceded = self.released = np.zeros(start.excess.shape, bool)
-        self.look_again(start, conceded)
+        self.infeasible = self._hopeless = np.zeros(len(infeasible), bool)
+        broken = start.excess > LIMIT_TOLERANCE_PU
+        if infeasible.any() or (broken & (self._is_weak | (start.excess > self.swing))).any():
+            hopeless = self._own & (self._at_rest > self.swing)
+            self.released = self._own & self._is_weak & (hopeless | self._is_remote)
+            self._hopeless = (hopeless & ~self.released).any(axis=1)
+            self._set_prices(infeasible | self._hopeless)
 
-    def look_again(self, flow: Flow, conceded: Bools | None = None) -> bool:
-        """Give up the limits that are surely out of reach, and these. Say whether any are new."""
-        doubtful = (flow.excess > LIMIT_TOLERANCE_PU) & ~(self.conceded | self.released)
-        if not (doubtful & ((flow.excess > self.swing) | (self.swing < LEAST_SWING_PU))).any() and (
-            conceded is None or not (conceded & doubtful).any()
-        ):
-            return False
-        own = self._at_rest > LIMIT_TOLERANCE_PU
-        hopeless = own & (self._at_rest > self.swing)
-        weak = own & (self.swing < LEAST_SWING_PU)
-        released = self.released | (weak & (hopeless | self._remote))
-        given_up = self.conceded | hopeless | (own & doubtful & (conceded is not None and conceded))
-        released |= weak & given_up
-        given_up &= ~released
-        if (released == self.released).all() and (given_up == self.conceded).all():
-            return False
-        self.released, self.conceded = released, given_up
-        together = (given_up * self.reach).sum(axis=1, keepdims=True)
-        lower = _CONCEDED_PRICE * self._steepest / np.maximum(together, self._unit)
-        self.price = np.where(given_up, lower, self._full) * ~released
-        return True
+    def concede(self, broken: Bools) -> Bools:
+        """Give up the steps in which these limits cannot be met. Return those that are new."""
+        broken = broken & (self.price > 0) & ~self.infeasible[:, None]
+        if not broken.any() or not (broken := broken & self._own).any():
+            return np.zeros(len(broken), bool)
+        self.released = self.released | (broken & self._is_weak)
+        before = self.infeasible
+        self._set_prices(before | (broken & ~self.released).any(axis=1))
+        return np.asarray(broken.any(axis=1))
+
+    def reinstate(self, flow: Flow) -> bool:
+        """Go back to full prices in conceded steps that have come near their limits after all."""
+        worst = (
+            flow.excess.max(axis=1, where=self._own & ~self.released, initial=0)
+            if self.infeasible.any()
+            else 0
+        )
+        near = (
+            self.infeasible
+            & (worst > LIMIT_TOLERANCE_PU)
+            & (worst < NEARLY_MET_PU)
+            & ~self._hopeless
+        )
+        if near.any():
+            self._set_prices(self.infeasible & ~near)
+        return bool(near.any())
 
     def violation(self, flow: Flow) -> Floats:
-        """Of the limits that are fought."""
-        return np.maximum(flow.excess, 0) * ~self.released
+        """Of the limits that have a price."""
+        return np.maximum(flow.excess, 0) * (self.price > 0)
 
     def merit_weights(self, limit_prices: Floats) -> Floats:
         """Of violations in the merit function: above the multipliers, and no more than needed."""
         highest = (np.abs(limit_prices) * self._unit).max(axis=1, initial=0, keepdims=True)
         return np.minimum(2 * highest / self._unit, self.price)
+
+    def _set_prices(self, infeasible: Bools) -> None:
+        instance, self.infeasible = self._instance, infeasible
+        given_up = self._own & ~self.released & infeasible[:, None]
+        counts = given_up * 1.0
+        for step in np.flatnonzero(given_up.sum(axis=1) > _MOST_CONCEDED):
+            rows = np.flatnonzero(given_up[step])
+            rows = rows[np.argsort(-self._at_rest[step, rows])]
+            _, worst, members = np.unique(self._group[rows], return_index=True, return_counts=True)
+            counts[step] = 0
+            counts[step, rows[worst]] = members
+        together = (counts * self.reach).sum(axis=1, keepdims=True)
+        lower = np.maximum(
+            _CONCEDED_PRICE * counts / np.maximum(together, self._unit),
+            _LEAST_CONCEDED_PRICE * (counts > 0) / self._unit,
+        )
+        lower *= instance.steepest_slope * instance.relative_hours[:, None]
+        self.conceded = counts > 0
+        self.price = np.where(given_up, lower, self._full * ~self.released)
+
+    @cached_property
+    def _own(self) -> Bools:
+        """The limits that the feeder breaks by itself."""
+        return (self._at_rest > LIMIT_TOLERANCE_PU) & self.is_limit
 
     @cached_property
     def _at_rest(self) -> Floats:

@@ -5,7 +5,6 @@ cluster the voltages are eliminated, which is Kron's reduction of the power flow
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +16,8 @@ from cosim.dispatch.model.problem import Problem
 from cosim.dispatch.model.terms import Term
 from cosim.dispatch.reduced.clusters import Clusters
 from cosim.dispatch.reduced.coordinates import Coordinates
+from cosim.dispatch.reduced.jumps import JumpRows
+from cosim.dispatch.reduced.sensitivity import Sensitivity, probe
 from cosim.matrices import pick, runs, scaled
 from cosim.network.feeder import BASE_KVA
 from cosim.network.powerflow import NotConverged
@@ -25,19 +26,11 @@ from cosim.network.quantities import head_gradient, impedance_factor, loss_facto
 _STALE_PU = 0.01  # the reference step's voltages may drift this far
 # Added to the losses, so that a separator between lossless branches still has a pivot.
 _IMPEDANCE_SHARE = 1e-3
-_RANDOM_PROBES = 16
-_PHASE_SECTORS = 6  # sites whose voltages point the same way move the feeder the same way
-
-
-class Sensitivity(NamedTuple):
-    """Per limit row, how far the devices move its size. These are estimates, to set scales."""
-
-    reach: Floats  # for a typical rating at one of the sites that matter to it
-    swing: Floats  # for all the devices' ratings together
 
 
 class Response:
-    """`hessians` are the losses', that of the voltage deviation, and the separators' equations."""
+    """`hessians` are the losses', their diagonal over the sites, that of the voltage deviation,
+    and the separators' equations."""
 
     def __init__(
         self, problem: Problem, clusters: Clusters, coordinates: Coordinates, terms: Sequence[Term]
@@ -48,7 +41,10 @@ class Response:
         self._deviates = "voltage_squared" in named
         limits = problem.limits
         at_head = np.full(len(limits.head_slope), coordinates.head_cluster)
-        self.cluster_of_row = np.r_[clusters.of_rows(limits.matrix), at_head]
+        self.jumps = JumpRows(problem.feeder)
+        self.cluster_of_row = np.r_[
+            clusters.of_rows(limits.matrix), at_head, clusters.of_rows(self.jumps.matrix)
+        ]
         self._reference: Complexes | None = None
         self._sensitivity: Sensitivity | None = None
 
@@ -72,10 +68,12 @@ class Response:
             return
         jacobian = network.flow.jacobian(load[step], injection[step], point)
         currents = network.flow.site_currents(point)
-        head, rows = _linear_rows(network, point)
+        head, rows = _linear_rows(network, self.jumps, point)
         try:
             if self._sensitivity is None:
-                self._sensitivity = _probe(network, jacobian, currents, rows, point, unit_kw)
+                self._sensitivity = probe(
+                    network, jacobian, currents, rows, self.cluster_of_row, point, unit_kw
+                )
             response, equations = self._reduce(jacobian, currents)
         except RuntimeError as error:
             raise NotConverged("the power flow's Jacobian is singular") from error
@@ -105,9 +103,11 @@ class Response:
             sizes = network.limits.magnitudes(point)[watched]
             deviation = 8 * _gram(scaled(sizes, on_rows[watched].real))
         coupled = pick(coordinates.multipliers.ravel(), losses.shape[0]).T @ equations
+        at_sites = np.diff(coordinates.site_gradient.indptr) > 0
+        losses = 2 * BASE_KVA * losses
+        diagonal = sparse.diags_array(losses.diagonal() * at_sites)
         self.hessians = tuple(
-            sparse.csr_array(each)
-            for each in (2 * BASE_KVA * losses, deviation, coupled + coupled.T)
+            sparse.csr_array(each) for each in (losses, diagonal, deviation, coupled + coupled.T)
         )
 
     def _reduce(
@@ -139,7 +139,9 @@ def _gram(matrix: sparse.sparray) -> sparse.csr_array:
     return sparse.csr_array(parts.T @ parts)
 
 
-def _linear_rows(network: Network, point: Complexes) -> tuple[sparse.csr_array, sparse.csr_array]:
+def _linear_rows(
+    network: Network, jumps: JumpRows, point: Complexes
+) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Rows over dv: head kW and kvar, and each limited size. The real part of the product counts.
 
     The rows of currents and unbalance are not turned, as those phasors point anywhere.
@@ -151,34 +153,5 @@ def _linear_rows(network: Network, point: Complexes) -> tuple[sparse.csr_array, 
     turn[limits.unbalance] = 1 / np.abs(limits.positive_sequence @ point)
     sizes = sparse.diags_array(turn) @ limits.matrix
     at_head = sparse.csr_array(limits.head_slope[:, None]) @ head[[0]]
-    return head, sparse.csr_array(sparse.vstack([sizes, at_head]))
-
-
-def _probe(
-    network: Network,
-    jacobian: sparse.csr_array,
-    currents: sparse.csr_array,
-    rows: sparse.csr_array,
-    point: Complexes,
-    unit_kw: float,
-) -> Sensitivity:
-    """The rows' norms over the sites, from a few patterns of power instead of one for each site."""
-    limits, sites = network.limits, len(network.sites)
-    angle = np.angle(network.feeder.incidence(network.sites) @ point) / (2 * np.pi)
-    sector = np.round(_PHASE_SECTORS * (angle - angle[0])) % _PHASE_SECTORS
-    together = sector[:, None] == np.arange(_PHASE_SECTORS)
-    kva = network.fleet.terminal_kva
-    p, q = network.injection(kva, kva * (network.fleet.q_per_p > 0)).view(float).reshape(-1, 2).T
-    unit = unit_kw / BASE_KVA
-    scattered = np.exp(1j * np.arange(sites * _RANDOM_PROBES).reshape(sites, -1) ** 2.0)
-    patterns = [p[:, None] * together, 1j * q[:, None] * together]
-    patterns += [unit * together, 1j * unit * together, unit * scattered]
-    driven = currents @ np.hstack(patterns).conj()
-    solved = splu(sparse.csc_array(jacobian)).solve(np.vstack([driven.real, driven.imag]))
-    moved = rows @ (solved[: len(point)] + 1j * solved[len(point) :])
-    for turned in (limits.voltages, limits.head):
-        moved[turned] = moved[turned].real
-    rated, alike, random = np.split(np.abs(moved), 2 * _PHASE_SECTORS * np.array([1, 2]), axis=1)
-    squares = 2 * (random**2).mean(axis=1)
-    reach = np.minimum(squares / (alike.sum(axis=1) + 1e-300), np.sqrt(squares))
-    return Sensitivity(reach, rated.sum(axis=1))
+    at_jumps = sparse.diags_array(np.exp(-1j * np.angle(jumps.matrix @ point))) @ jumps.matrix
+    return head, sparse.csr_array(sparse.vstack([sizes, at_head, at_jumps]))

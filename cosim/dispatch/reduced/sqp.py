@@ -24,12 +24,12 @@ from cosim.network.powerflow import NotConverged
 
 # The model's error over its last move, against the objective, at which the iteration stops.
 # A cold start aims higher, as no earlier minute has refined its steps; on a kink that is too slow.
-_TOLERANCE, _STRICT_TOLERANCE, _STRICT_ROUNDS = 2e-5, 1e-7, 12
+_TOLERANCE, _STRICT_TOLERANCE, _STRICT_ROUNDS = 2e-5, 2e-7, 6
 _COLD_ROUNDS, _WARM_ROUNDS = 40, 20
 _EXACT_FROM_ROUND = 2  # later rounds pay for each step's own rows
 _RESTORING_FROM_ROUND = 8  # later rounds aim inside the limits, by as much as the last one overran
 _FEASIBLE_PU = 0.3 * LIMIT_TOLERANCE_PU
-_NEEDED_PU = 2e-3  # a start that is this far beyond a limit needs its row
+_OUT_OF_REACH_PU = 5e-3  # a program that plans such a violation shows that the limit cannot be met
 _BINDING_DUAL = 1e-4
 _ORDINARY_DUAL = 100.0  # a multiplier above this belongs to a limit that can barely be met
 _SETTLED_MOVE = 1e-4  # the part of a rating to which such a limit places the set-points
@@ -37,8 +37,23 @@ _SETTLED_MOVE = 1e-4  # the part of a rating to which such a limit places the se
 _LONG_STEP_BACK_OFF_PU = 3e-5
 _MOST_BACK_OFF_PU = 2e-4
 _FINAL_MU, _ITERATED_FINAL_MU = 1e-8, 1e-7
-_WARM_ITERATIONS = 40
+_MU_RANGE = (1e-5, 1e2)  # of a warm start
+_CONTRACTION = 0.5  # a round that leaves more than this of a violation has stalled
+_MOST_GROWTH = 4.0  # of the curvature in one round, to shorten a move
+_WARM_ITERATIONS = 60
 _MOST_CLARABEL_ENTRIES = 300_000  # beyond this size it takes longer than a step may
+
+
+def repriced(at: Iterate, steps: Bools) -> Iterate:
+    """The iterate without the multipliers and damping of steps whose limits have a new price."""
+    point = replace(
+        at.point,
+        row_duals=at.point.row_duals * ~steps[:, None],
+        link_duals=at.point.link_duals * ~steps.any(),
+    )
+    return replace(
+        at, point=point, limit_prices=at.limit_prices * ~steps[:, None], damping=at.damping * ~steps
+    )
 
 
 class Sqp:
@@ -61,9 +76,9 @@ class Sqp:
     ) -> tuple[Iterate, bool]:
         """The best iterate, and whether it converged. Only the start may break devices' limits."""
         instance, penalties, warm = self._instance, self._penalties, self._warm
-        violation = penalties.violation(at.flow)
         long_steps = _LONG_STEP_BACK_OFF_PU * (warm & (instance.relative_hours[:, None] > 1))
-        needed = self._binding(at) | (violation > _NEEDED_PU) | penalties.conceded
+        at = instance.rebounded(at) if len(instance.response.jumps) else at
+        needed = self._binding(at) | (~penalties.is_limit & (at.flow.excess > -np.inf))
         refined = Refinements(needed, [], long_steps, exact_rows=False)
         best: Iterate | None = None
         mu = 1e-3 * max(1.0, 0.1 * at.point.soft_duals.max(initial=0)) if warm else 1.0
@@ -87,35 +102,81 @@ class Sqp:
             if self._settled(trial, errors, strictly=not warm and count < _STRICT_ROUNDS):
                 return trial, True
 
-            weights = penalties.merit_weights(trial.limit_prices)
-            unmodelled = (weights * errors.violation * errors.unmodelled).sum(axis=1)
-            overrun = (weights * (errors.violation - errors.planned)).sum(axis=1) - unmodelled
-            error, foreseen = errors.lagrangian, errors.second_order
-            change = instance.objective(trial) - instance.objective(at)
-            change += np.vdot(weights, errors.violation - violation)
             refined = self._refined(refined, model, trial, errors, count + 1)
-            if change < 0 or not best or (error + unmodelled).sum() <= foreseen.sum():
-                more = model.damping_for(trial, 0.3 * np.maximum(overrun - foreseen, 0))
-                at = replace(trial, damping=at.damping * np.maximum(errors.real_share, 0.1) + more)
-                violation = errors.violation
-            else:
-                shortfall = np.maximum(error, 0) + np.maximum(overrun, 0)
-                more = at.damping * (shortfall > foreseen) + model.damping_for(trial, shortfall / 2)
-                stay = replace(trial.point, u=at.point.u)
-                at = replace(trial, point=stay, flow=at.flow, damping=at.damping + more)
+            jumped = (
+                self._jumped(at, trial, errors)
+                if count >= _EXACT_FROM_ROUND
+                else 0 * at.damping > 0
+            )
+            before = at
+            at, mu = self._stepped(at, trial, model, errors, is_first=best is None)
+            if jumped.any():  # the bound mends these steps, and damping would only hold them back
+                at = instance.rebounded(
+                    replace(at, damping=np.where(jumped, before.damping / 2, at.damping))
+                )
+                bounded = ~penalties.is_limit & (at.flow.excess > -np.inf)
+                secants = [each * ~jumped[:, None] for each in refined.secants]
+                refined = replace(refined, needed=refined.needed | bounded, secants=secants)
             best = min(best or trial, trial, key=self.merit)
-            mu = float(np.clip((np.abs(error) + unmodelled).mean() / self._size, 1e-5, 1e4))
-            if penalties.look_again(at.flow):
-                violation = penalties.violation(at.flow)
+            if (steps := penalties.concede(errors.planned > _OUT_OF_REACH_PU)).any():
+                at, mu = repriced(at, steps), 1.0
         if best is None:
             raise SolverFailure("the power flow converged for none of the set-points tried")
         return best, False
+
+    def _stepped(
+        self, at: Iterate, trial: Iterate, model: Subproblem, errors: Errors, is_first: bool
+    ) -> tuple[Iterate, float]:
+        """The next iterate with its damping, and the mu to start its program from.
+
+        A trial is accepted if it lowers the merit function, or if the Lagrangian did as foreseen.
+        """
+        instance, penalties = self._instance, self._penalties
+        weights, before = penalties.merit_weights(trial.limit_prices), penalties.violation(at.flow)
+        unmodelled = (weights * errors.violation * errors.unmodelled).sum(axis=1)
+        overrun = (weights * (errors.violation - errors.planned)).sum(axis=1) - unmodelled
+        error, foreseen = errors.lagrangian, errors.second_order
+        change = instance.objective(trial) - instance.objective(at)
+        change += np.vdot(weights, errors.violation - before)
+        mu = float(np.clip((np.abs(error) + unmodelled).mean() / self._size, *_MU_RANGE))
+        curvature = model.program.hessian_weights[:, 0]
+        if change < 0 or is_first or (error + unmodelled).sum() <= foreseen.sum():
+            # The rows' error shrinks from move to move. Only where it does not is one too long.
+            kept = self._is_kept(errors) & ~errors.unmodelled
+            now, then = (
+                (each * kept).max(axis=1, initial=0) for each in (errors.violation, before)
+            )
+            stalled = (now > _CONTRACTION * then) & (then > _FEASIBLE_PU) & (not is_first)
+            more = model.damping_for(trial, 0.3 * np.maximum(overrun - foreseen, 0) * stalled)
+            more = np.minimum(more, _MOST_GROWTH * curvature)
+            if not instance.coordinates.is_one_cluster:  # there is no secant to learn it from
+                more += model.damping_for(trial, np.maximum(error - foreseen / 2, 0))
+            damping = at.damping * np.where(stalled, 1, np.maximum(errors.real_share, 0.1)) + more
+            return replace(trial, damping=damping), mu
+        shortfall = np.maximum(error, 0) + np.maximum(overrun, 0)
+        more = at.damping * (shortfall > foreseen) + model.damping_for(trial, shortfall / 2)
+        more = np.minimum(
+            more, np.maximum(_MOST_GROWTH * curvature, model.damping_for(trial, error))
+        )
+        stay = replace(trial.point, u=at.point.u)
+        return replace(trial, point=stay, flow=at.flow, damping=at.damping + more), mu
+
+    def _jumped(self, at: Iterate, trial: Iterate, errors: Errors) -> Bools:
+        """Bound the jumps whose crossing did harm in this round, and return their steps."""
+        instance = self._instance
+        if not len(instance.response.jumps):
+            return np.zeros(len(at.damping), bool)
+        overran = (errors.violation * self._is_kept(errors) * self._penalties.is_limit).max(axis=1)
+        harmed = (errors.lagrangian > errors.second_order) | (overran > LIMIT_TOLERANCE_PU)
+        return instance.keep_off_jumps(
+            at.flow, trial.flow.sizes[:, instance.limit_rows.stop :], harmed
+        )
 
     def merit(self, at: Iterate) -> tuple[bool, float]:
         """Orders plans: first those that keep the limits, and then by objective and penalties."""
         penalties = self._penalties
         violation = penalties.violation(at.flow)
-        violation *= violation > LIMIT_TOLERANCE_PU
+        violation *= (violation > LIMIT_TOLERANCE_PU) & penalties.is_limit
         value = self._instance.objective(at) + float(np.vdot(penalties.price, violation))
         return bool((violation * ~penalties.conceded).any()), value
 
@@ -141,7 +202,9 @@ class Sqp:
             back_off = np.minimum(
                 back_off / 2 + 1.5 * overrun * (overrun > _FEASIBLE_PU), _MOST_BACK_OFF_PU
             )
-        needed = before.needed | self._binding(trial) | (errors.violation > 0)
+        needed = (
+            before.needed | self._binding(trial) | ((errors.violation > 0) & ~errors.unmodelled)
+        )
         return Refinements(needed, secants, back_off, count >= _EXACT_FROM_ROUND)
 
     def _is_kept(self, errors: Errors) -> Bools:
@@ -159,7 +222,9 @@ class Sqp:
         duals = np.abs(trial.limit_prices) * self._penalties.reach
         allowed += _SETTLED_MOVE * np.maximum(duals - self._ordinary * kept, 0).sum() * self._size
         rest, planned = ((each * ~kept).sum(axis=1) for each in (errors.violation, errors.planned))
-        met = (errors.violation * kept).max(initial=0) <= _FEASIBLE_PU
+        met = (
+            errors.violation * kept <= np.where(self._penalties.is_limit, _FEASIBLE_PU, 2e-5)
+        ).all()
         as_planned = (rest <= 1.01 * planned + _FEASIBLE_PU * (~kept).sum(axis=1)).all()
         # Damping that proves too heavy keeps a move short, and so its error small.
         held_back = (rest == 0) & (trial.damping > 0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim.arrays import Bools, Floats
-from cosim.dispatch.reduced.instance import Instance, Iterate
+from cosim.dispatch.reduced.instance import DIAGONAL_DAMPING, Instance, Iterate
 from cosim.dispatch.reduced.limit_rows import LimitRows
 from cosim.dispatch.reduced.penalties import Penalties
 from cosim.dispatch.reduced.program import Point, Program, Rows
@@ -21,7 +21,7 @@ class Errors:
 
     lagrangian: Floats  # its true change, less the model's
     tracking: Floats  # the cost of the squared terms' errors, which the next round mends
-    second_order: Floats  # the model's own term of curvature
+    second_order: Floats  # the model's term for the network's curvature
     violation: Floats  # (steps, limit rows)
     planned: Floats  # (steps, limit rows) the violation that the model expected
     unmodelled: Bools  # (steps, limit rows) limits that had no row
@@ -144,12 +144,15 @@ class Subproblem:
         planned = limits.spread(np.maximum(expected[:, : limits.duals.shape[1]], 0) * limits.reach)
         violation = self._penalties.violation(trial.flow)
         unmodelled = limits.spread(np.ones(limits.used.shape)) == 0
+        squares = self._head.squares.times(self._supports, move)
+        second_order -= 0.5 * _dots(squares, squares)
         return Errors(error - tracking, tracking, second_order, violation, planned, unmodelled)
 
     def damping_for(self, trial: Iterate, error: Floats) -> Floats:
         """How much more damping would have foreseen this error at each step."""
         move = self._move(trial)
-        return 2 * error / (_dots(move, apply(self.program.hessians[0], move)) + 1e-12)
+        losses, diagonal = (_dots(move, apply(each, move)) for each in self.program.hessians[:2])
+        return 2 * error / (losses + DIAGONAL_DAMPING * diagonal + 1e-12)
 
     def secant(self, trial: Iterate, steps: Bools) -> Floats:
         """(steps, size) a direction of curvature that explains the gradient found at `trial`.
@@ -179,7 +182,9 @@ class Subproblem:
     def _hessian_times(self, u: Floats, equations: bool = False) -> Floats:
         """Each step's Hessian times its u, with or without the separators' equations."""
         hessians, product = self._instance.response.hessians, np.zeros(u.shape)
-        for matrix, weight in zip(hessians[: 2 + equations], self._weights.T, strict=False):
+        for matrix, weight in zip(
+            hessians[: None if equations else -1], self._weights.T, strict=False
+        ):
             if matrix.nnz:
                 product += weight[:, None] * apply(matrix, u)
         if len(self._squares.support):
