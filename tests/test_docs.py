@@ -28,10 +28,10 @@ def commands(block):
 
 @each_page
 def test_the_examples_run_in_an_empty_folder(page, tmp_path):
-    """A block whose first line is `# NAME.EXT` is saved as that file."""
+    """A block whose first line is `# NAME.EXT`, or `! NAME.dss`, is saved as that file."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     for language, block in fences(page):
-        if named := re.match(r"# ([\w-]+\.\w+)\n", block):
+        if named := re.match(r"[#!] ([\w-]+\.\w+)\n", block):
             (tmp_path / named[1]).write_text(block, "utf-8")
         elif language in ("sh", "python"):
             program = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]

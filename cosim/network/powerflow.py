@@ -51,8 +51,8 @@ class PowerFlow:
         self._folded = np.zeros(len(every), complex)
         self._folded[: self._loads] = port_power(loads, loads.v_nominal)[0].conj()
         self._folded[: self._loads] /= loads.v_nominal**2
+        self._folded[: self._loads] *= (fold[0] if fold else feeder.nominal_load)[loads.load]
         if fold is not None:
-            self._folded[: self._loads] *= fold[0][loads.load]
             line_to_line = every[self._loads :, 1] != GROUND
             self._folded[self._loads :] = -fold[1].conj() / np.where(line_to_line, 3, 1)
         self.incidence = feeder.incidence(every)  # load ports first, then the injections' ports

@@ -41,7 +41,7 @@ class Sweep:
         self._incidence = sparse.csr_array(feeder.incidence(every)[:, self._order])
         self._into_nodes = sparse.csr_array(self._incidence.T)
         nominal = port_power(loads, loads.v_nominal)[0].conj() / loads.v_nominal**2
-        self._nominal = np.r_[nominal, np.zeros(len(ports))]
+        self._nominal = np.r_[nominal * feeder.nominal_load[loads.load], np.zeros(len(ports))]
         self._matrix = sparse.csr_array(
             feeder.admittance[self._order][:, self._order]
             + self._into_nodes @ sparse.diags_array(self._nominal) @ self._incidence

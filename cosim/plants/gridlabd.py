@@ -156,6 +156,7 @@ def export_glm(case: Case, folder: Path) -> tuple[Path, tuple[str, ...]]:
         notes.append("Batteries and PVs are idle; the load object at their bus takes their power.")
     comments = "".join(f"// {re.sub(r'[^ -~]|[$]', '_', note)}\n" for note in notes)
     idle = constant_power(np.zeros(len(case.fleet.ports), complex))
+    law = law * feeder.nominal_load[ports.load, None]
     path = folder / "feeder.glm"
     path.write_text(comments + _CLOCK + grid.glm + loads.glm(np.vstack([law, idle])), "ascii")
     return path, tuple(notes)

@@ -16,6 +16,8 @@ from cosim.network.opendss.session import Batch, Element
 from cosim.network.opendss.shapes import MODES
 
 _ENDLESS_KWH = 1e15
+_DISPATCHED_BY_LEVEL = ("storage.", "generator.")
+_RATES = ("%discharge", "%charge")
 _BRIGHT = 100.0  # a sun that is above any cut-in
 
 
@@ -38,6 +40,10 @@ class Running:
             *(Driven(unit.name, unit.sun, unit.sun) for unit in taken if unit.sun is not None),
         ]
         self._indices = np.array([(x.real, x.reactive) for x in self._driven], int).reshape(-1, 2)
+        # In snapshot mode these would answer to LoadMult, so any change of load starts the clock.
+        held = [self._find(x.name) for x in self._driven if x.name.startswith(_DISPATCHED_BY_LEVEL)]
+        by_level = any(element.text("dispmode") == "loadlevel" for element in held)
+        self._watched = np.arange(len(case.feeder.loads)) if by_level else self._indices
         self._factors = np.array([each.factor for each in self._driven])
         self._batch = Batch(self._session, [self._find(unit.name) for unit in self._native])
         names = {unit.name for unit in (*self._native, *taken)}
@@ -67,7 +73,7 @@ class Running:
         self._let_run(by_itself)
         if not self.started and (
             (seconds and self._needs_time)
-            or (load[self._indices] != self._feeder.nominal_load[self._indices]).any()
+            or (load != self._feeder.nominal_load)[self._watched].any()
         ):
             self._start()
         self._elapsed += seconds
@@ -188,9 +194,6 @@ class Running:
         element = self._session.find(name)
         assert element is not None
         return element
-
-
-_RATES = ("%discharge", "%charge")
 
 
 def _obey_shape(element: Element) -> None:

@@ -145,7 +145,7 @@ def _feeder(case: Case, out: Path) -> str:
     if case.opendss:
         lines.append(_line("commands", [], "OpenDSS commands to run after the model"))
     if case.fleet.devices:
-        lines.append(_line("devices", "control", 'or "leave" its own Storage and PVSystem alone'))
+        lines.append(_line("devices", "control", 'or "native": its own devices run as in OpenDSS'))
     return "\n".join(lines)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import cosim
 from cosim.errors import InputError
+from cosim.plants.gridlabd import export_glm
 from cosim.plants.plant import Plant
 from cosim.scenario.load import scenario_for_model
 from cosim.signals import Setpoints
@@ -201,3 +202,32 @@ def test_a_dispatch_foresees_the_native_devices_beside_it(method, tmp_path):
     steps = run(path, NATIVE | noon | chosen, tmp_path).steps
     assert steps["voltage_error_pu"].max() < 1e-7
     assert not steps["status"].str.startswith("fallback").any()
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        "storage.x kwrated=300 kva=300 kwhrated=50 dispmode=loadlevel dischargetrigger=.9",
+        "storage.x kwrated=300 kva=300 kwhrated=50 %stored=50 state=charging pf=.9",
+        "generator.x kw=300 dispmode=loadlevel dispvalue=.9 usefuel=yes fuelkwh=50 daily=pq",
+        "generator.x kw=300 dispmode=loadlevel dispvalue=1.1",
+    ],
+)
+def test_what_is_left_alone_without_the_models_shapes_holds_its_power(element, tmp_path):
+    path = write_tiny(tmp_path, f"new {element} bus1=b kv=12.47")
+    settings = {"feeder.devices": "leave", "time.step": "1h", "time.duration": "3h"}
+    case = case_of(path, settings | {"profiles.load": [1, 0.5, 1.2]})
+    given = [
+        1300 * load + x.losses_kw - x.head_p_kw
+        for load, x in zip((1, 0.5, 1.2), day(Plant(case), 3), strict=True)
+    ]
+    assert given == pytest.approx([given[0]] * 3, abs=0.05)
+
+
+def test_an_exported_glm_has_native_devices_at_their_snapshots_power(tmp_path):
+    pytest.importorskip("gridlabd")
+    path = write_tiny(tmp_path, DEVICES)
+    case = case_of(path, {"feeder.devices": "native", "feeder.load_model": "constant_power"})
+    row, plain = cosim.check(export_glm(case, tmp_path)[0]).iloc[0], PlainOpendss(path)
+    plain.solve(case.feeder.nodes)
+    assert complex(row["head_p_kw"], row["head_q_kvar"]) == pytest.approx(plain.head_kva, abs=10)

@@ -97,11 +97,16 @@ def _chosen(session: Session, use: Use) -> list[Element]:
         matches = [pattern] if pattern in known else [n for n in known if fnmatchcase(n, pattern)]
         if not matches:
             raise InputError(
-                f"feeder.dispatch: the model has no Storage or PVSystem {pattern!r}."
-                + did_you_mean(pattern, known)
+                f"feeder.dispatch: circuit {session.circuit.Name()} has no Storage or PVSystem"
+                f" {pattern!r}.{did_you_mean(pattern, known) or _some(elements)}"
             )
         chosen.update(name for match in matches for name in known[match])
     return [element for element in elements if element.name in chosen]
+
+
+def _some(elements: list[Element]) -> str:
+    names = ", ".join(element.name for element in elements[:5])
+    return f" It has {names}{' and more' * (len(elements) > 5)}." if names else " Remove the key."
 
 
 def _rated_efficiency(storage: Element, warnings: list[str]) -> float:

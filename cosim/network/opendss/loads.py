@@ -19,6 +19,7 @@ from cosim.network.opendss.shapes import Key
 
 _VARIABLE, _FIXED = 0, 1  # a load's status; the third is "exempt"
 _WITHOUT_A_LAW = ("isource", "indmach012", "vccs", "upfc", "vsconverter", "gicsource", "gicline")
+_OFF = 2e-4  # of its kW; a generator that is switched off draws half as much
 _NEXT_TO_NOTHING = 1e-6  # kW or kvar, for a shape of actual values to multiply
 
 
@@ -133,7 +134,9 @@ class _Reader:
             second = self._add_kvar(index, key._replace(reactive=True), at, kvar * reactive)
         else:
             index = second = self.ports.add(load, at, kw * real + kvar * reactive)
-        factor = 1.0 if kw or kvar else 0.0
+        factor = 1.0
+        if element.kind == "generator" and abs(kw) < _OFF * abs(element.number("kw")):
+            factor = 0.0
         if element.kind == "storage":  # it will follow a shape, of shares of its rating
             factor = kw / (element.number("kwrated") or 1) * (element.text("state") != "idling")
         self.roles.driven.append(Driven(element.name, index, second, factor))
