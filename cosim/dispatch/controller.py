@@ -12,6 +12,7 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.dispatch import methods, planners, status
+from cosim.dispatch.causes import note_on_cause
 from cosim.dispatch.correction import Correction
 from cosim.dispatch.custom import Custom
 from cosim.dispatch.fallback import substitutes
@@ -128,6 +129,9 @@ class Controller:
         bounds = correction.bounds(model.problem.limits, with_margin=False)
         verdict = status.judge(horizon, plan, bounds, self._method in methods.CERTIFIED)
         unserved = status.unserved(horizon, plan) if self._method in methods.PLANNING else ""
+        cause = ""
+        if verdict.status == status.LIMITS_NOT_MET:
+            cause = note_on_cause(horizon, plan, bounds, self._case.scenario.feeder.controls)
         bound, bound_note = None, ""
         if model.bound and verdict.within_limits and not unserved:
             bound, bound_note = model.bound.lower_bound(horizon, plan)
@@ -140,7 +144,7 @@ class Controller:
             Decision(
                 Setpoints(step, answer.p_kw[row], answer.q_kvar[row]),
                 verdict.status,
-                note=_join(verdict.note, unserved, plan.note, bound_note),
+                note=_join(verdict.note, unserved, plan.note, cause, bound_note),
                 predicted_pu=correction.corrected(np.abs(plan.voltages[row])),
                 objective=plan.objective if math.isfinite(plan.objective) else None,
                 lower_bound=bound,

@@ -7,6 +7,7 @@ import pytest
 
 import cosim
 from cosim.bundled import bundled
+from tests.dispatch.closed_loop import Loop
 
 FEEDER = """
 clear
@@ -66,6 +67,8 @@ def test_a_frozen_tap_is_named_before_the_run_and_in_the_steps_note():
     assert f"rg60.3 is at {max(dss.Circuit.AllBusMagPu()):.4f} p.u." in warning
     assert "the frozen tap of transformer.reg1" in warning
     assert 'limits.skip = ["rg60"]' in warning
+    note = Loop.of("limits.skip=[]", "profiles.load=0.7").step()[0].note
+    assert "the frozen tap of transformer.reg1" in note and "limits.skip" in note
 
 
 def test_active_regulators_are_followed_to_the_runs_own_load():
