@@ -115,3 +115,19 @@ def test_no_devices_at_all(method, tmp_path):
     played = play(spec, tmp_path, method)
     truth = BlackBox(spec, (0.25,) * 3).objective(played.p_kw, played.q_kvar)
     assert played.decision.objective == pytest.approx(truth, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_models_own_kvar_limits_and_idling_draw_are_planned_for(method, tmp_path):
+    storage = (
+        "new storage.s bus1=end.1 phases=1 kv=2.4 kva=120 kwrated=120 kwhrated=60 %stored=50"
+        " %idlingkw=5 %effcharge=100 %effdischarge=100 kvarmax=20 kvarmaxabs=10"
+    )
+    played = play(
+        scenario("head_reactive", battery=[], pv=[], commands=[storage]), tmp_path, method
+    )
+    assert played.converged and played.clipped_kva < 1e-6
+    assert played.q_kvar[:2, 0] == pytest.approx([-10, 20], abs=1e-3)
+    assert played.outcomes[-1].soc[0] >= 0.5 - 1e-6
+    stored = 60 * (played.outcomes[-1].soc[0] - 0.5)
+    assert stored == pytest.approx(-0.25 * played.p_kw.sum() - 0.75 * 6, abs=1e-6)
