@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
+from cosim.devices.autonomy import has_curves
 from cosim.dispatch.model.network import Network
 from cosim.dispatch.model.problem import Horizon, Plan
 from cosim.errors import RunError
@@ -23,7 +24,7 @@ class Predictor:
     """
 
     def __init__(self, network: Network, keeps_matrix: bool = False) -> None:
-        self._keeps_matrix = keeps_matrix
+        self._keeps_matrix = keeps_matrix or has_curves(network.feeder, network.fleet)
         self._network, feeder = network, network.feeder
         self._last: Complexes | None = None
         if has_jumps(feeder.load_ports):

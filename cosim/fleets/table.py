@@ -10,6 +10,7 @@ from cosim.fleets.entry import Entry
 from cosim.scenario.device_schema import SECTIONS, SESSION_TABLES
 from cosim.scenario.document import keys_of, validate
 from cosim.scenario.fleet_schema import FleetSection
+from cosim.scenario.function_schema import SWITCHED_KEYS
 from cosim.scenario.sizes import MAX_DEVICES
 from cosim.scenario.tables import read_table
 from cosim.scenario.tables.headings import Headings
@@ -87,7 +88,7 @@ class DeviceTable:
             if field.annotation is bool:
                 if cells := self._headings.text(prefix + key):
                     columns[key] = [self._truth(row, key, cell) for row, cell in enumerate(cells)]
-            elif get_origin(field.annotation) is Literal:
+            elif get_origin(field.annotation) is Literal or key in SWITCHED_KEYS:
                 if cells := self._headings.text(prefix + key):
                     columns[key] = [cell or None for cell in cells]
             elif field.annotation in (float, float | None):

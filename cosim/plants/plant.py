@@ -8,9 +8,11 @@ import numpy as np
 from cosim.arrays import Bools, Complexes, Floats
 from cosim.case import Case
 from cosim.devices import Envelope
+from cosim.devices.tripping import Trips
 from cosim.errors import InputError, did_you_mean
 from cosim.network.feeder import GROUND
 from cosim.plants.engine import Engine, Flow
+from cosim.plants.settling import Settling
 from cosim.signals import Measurement, Outcome, Setpoints
 
 ENGINES = ("opendss", "gridlabd", "sweep")
@@ -61,6 +63,7 @@ class Plant:
         self.engine = engine
         self.step = 0
         self.flow: Flow | None = None  # of the last step
+        self.settling, self._trips = Settling(case), Trips(case.feeder, case.fleet)
         self._soc = case.fleet.initial_soc
         self._in_service = np.ones(len(case.fleet.devices), bool)
         self._load_scale = np.ones(len(case.feeder.loads))
@@ -81,7 +84,7 @@ class Plant:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What the engine could not do exactly, so far."""
-        return self.engine.warnings
+        return (*self.engine.warnings, *self.settling.warnings)
 
     def measure(self) -> Measurement:
         self._follow_source_shapes(1)
@@ -130,10 +133,13 @@ class Plant:
         self._follow_source_shapes(span)
         by_itself = (self._by_itself & working)[fleet.owner]
         positions = self.engine.positions()
-        flow = self.engine.solve(load, np.where(by_itself, np.nan, p_kw), q_kvar, hours * 3600)
+        kva = np.where(by_itself, np.nan, p_kw) + 1j * q_kvar
+        flow, kva = self.settling.solve(
+            self.engine, load, kva, hours * 3600, working, measured or (), self._source_pu
+        )
         if flow.own_kva is not None:
-            kva = np.where(by_itself, flow.own_kva, p_kw + 1j * q_kvar)
-            p_kw, q_kvar = kva.real, kva.imag
+            kva = np.where(by_itself, flow.own_kva, kva)
+        p_kw, q_kvar = kva.real, kva.imag
         soc, shortfall_kwh = envelope.after(p_kw)
         if flow.own_soc is not None:
             soc = np.where(np.isnan(flow.own_soc), soc, flow.own_soc)
@@ -144,6 +150,9 @@ class Plant:
         monitor_pu = np.abs(self.case.feeder.monitor_matrix @ flow.voltages)
         monitor_pu[~self._energised(settings)[self.case.feeder.monitors.nodes[:, 0]]] = np.nan
         loading_pu, most_loaded = self._loading(flow, settings)
+        if tripped := self._trips.count:  # the sun that a trip costs counts as curtailed
+            envelope = self.case.envelope(self.step, span, self._soc, self._connected(before))
+        self._trips.advance(flow.voltages, hours * 3600)
         curtailed_kw = envelope.curtailed_kw(p_kw[None])[0]
         outcome = Outcome(
             step=self.step,
@@ -164,6 +173,7 @@ class Plant:
             settings=settings,
             tap_operations=_operations(moves, "tap"),
             capacitor_operations=_operations(moves, "step"),
+            tripped=tripped,
             source_pu=self._source_pu,
         )
         self.step, self.flow = self.step + span, flow
@@ -219,6 +229,7 @@ class Plant:
             "load_scale": [[int(index), float(self._load_scale[index])] for index in scaled],
             "settings": dict(self.engine.settings()),
             **({"devices": devices} if (devices := self.engine.snapshot()) else {}),
+            **self._trips.snapshot(),
             "readings": {
                 name: _plain(value) for name, value in self._readings.items() if value is not None
             },
@@ -235,6 +246,7 @@ class Plant:
             name: np.array(value, float) if isinstance(value, list) else value
             for name, value in state["readings"].items()
         }
+        self._trips.restore(state)
         self.engine.skip(self.step * self.case.scenario.step_hours * 3600)
         self.engine.restore(state.get("devices", {}))
         self.engine.change(state["settings"])
@@ -247,6 +259,9 @@ class Plant:
         return window.load[0] * self._load_scale[self._whole], window.solar[0]
 
     def _working(self, settings: Mapping[str, float]) -> Bools:
+        return self._connected(settings) & ~self._trips.tripped
+
+    def _connected(self, settings: Mapping[str, float]) -> Bools:
         """Per device: in service, and with voltage at every terminal."""
         fleet, energised = self.case.fleet, self._energised(settings)
         if energised is not self._supplied[0]:

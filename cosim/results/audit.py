@@ -4,6 +4,8 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.case import Case
+from cosim.plants.plant import Plant
+from cosim.plants.settling import CURVE_TOLERANCE
 from cosim.results.folder import Run
 from cosim.results.setpoints import VALUES, SetpointBlocks
 from cosim.signals import Measurement, Outcome, Setpoints
@@ -44,7 +46,7 @@ class Audit:
         power = np.nan_to_num(self._at(row)[:, 2:4], posinf=0, neginf=0)
         return {terminal: (p, q) for terminal, (p, q) in enumerate(power.tolist())}
 
-    def check(self, row: int, span: int, before: Measurement, after: Outcome) -> None:
+    def check(self, row: int, span: int, before: Measurement, after: Outcome, plant: Plant) -> None:
         """Realised power must be the command as clipped, and the charge must follow from it."""
         if self._outside or not self._labels:
             return
@@ -55,9 +57,13 @@ class Audit:
         p_due, q_due = envelope.clip_step(commanded.p_kw, commanded.q_kvar)
         # The model's own devices, where nothing commands them, have just run again in the engine.
         p_due, q_due = np.where(self._by_itself, [after.p_kw, after.q_kvar], [p_due, q_due])
+        if fleet.on_curves.any() and plant.flow:
+            due = plant.settling.due(p_due + 1j * q_due, plant.flow.voltages, before.in_service)
+            p_due, q_due = due.real, due.imag
         errors = np.hypot(p_kw - p_due, q_kvar - q_due) * self._simulated
         self.max_error_kva = float(np.maximum(self.max_error_kva, errors.max()))
-        if (at := _beyond(errors, _TOLERANCE_KVA)) is not None:
+        allowed = np.maximum(CURVE_TOLERANCE * fleet.terminal_kva * fleet.on_curves, _TOLERANCE_KVA)
+        if (at := _beyond(errors / allowed, 1)) is not None:
             self._fail(
                 f"{self._where(row, at)} realised {p_kw[at]:g} kW and {q_kvar[at]:g} kvar, but its"
                 f" command gives {p_due[at]:g} kW and {q_due[at]:g} kvar"
@@ -69,7 +75,7 @@ class Audit:
                 f"{self._where(row, at)} has soc {soc[at]:g}, but its power gives {soc_due[at]:g}"
             )
         # A command beyond a limit can change without changing what is realised.
-        clipped = np.hypot(p_command - p_kw, q_command - q_kvar)
+        clipped = np.hypot(p_command - p_kw, q_command - q_kvar) * ~fleet.on_curves
         recorded = self._steps["clipped_kva"].iat[row] if "clipped_kva" in self._steps else None
         if recorded is not None and not abs(clipped.max() - recorded) <= _TOLERANCE_KVA:
             self._fail(

@@ -78,8 +78,9 @@ def _limited(
 
 
 def _device(device: Inverter, bus_of: list[int]) -> dict[str, Any]:
-    # Sessions can be many, and a limit that does not exist is infinite, which JSON cannot say.
-    fields = {k: v for k, v in vars(device).items() if k != "sessions" and v != math.inf}
+    # The scenario has the tables, and a limit that does not exist is infinite, which JSON lacks.
+    left_out = ("sessions", "functions", "trip")
+    fields = {k: v for k, v in vars(device).items() if k not in left_out and v != math.inf}
     return fields | {
         "kind": device.kind,
         "bus": bus_of[device.terminals[0].nodes[0]],

@@ -42,6 +42,7 @@ class Rows:
         """The row of steps.csv."""
         commanded = decision.setpoints
         clipped = np.hypot(commanded.p_kw - outcome.p_kw, commanded.q_kvar - outcome.q_kvar)
+        clipped *= ~self._case.fleet.on_curves
         predicted = decision.predicted_pu
         figures = self.feeder_figures(outcome)
         no_control = self.feeder_figures(baseline) if baseline else {}
@@ -69,6 +70,8 @@ class Rows:
             "note": " ".join(decision.note.split()),
             "settings": json.dumps(dict(outcome.settings)) if outcome.settings else "",
         }
+        if outcome.tripped is not None:
+            row |= {"tripped": outcome.tripped, "baseline_tripped": baseline and baseline.tripped}
         row |= _source_columns(outcome.source_pu)
         row |= self._case.profiles.levels(outcome.step, span)
         series = self._case.profiles.window(outcome.step, span).series

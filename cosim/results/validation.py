@@ -34,7 +34,7 @@ def replay(run: Run, case: Case, engine: str) -> dict[str, Any]:
             before = plant.measure()
             plant.set_source(recorded_source(run.steps.iloc[row], len(case.feeder.source_pu)))
             after = plant.apply(audit.commanded(row, plant.step), spans[row], audit.realised(row))
-            audit.check(row, spans[row], before, after)
+            audit.check(row, spans[row], before, after, plant)
 
             errors = abs(after.node_pu - realised)
             known = ~np.isnan(errors) | (not partial)

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo, model_validator
 
+from cosim.scenario.function_schema import FunctionKeys, Trip
 from cosim.scenario.section import InputFile, Moment, Name, Section, Zone
 from cosim.scenario.table_schema import TableFile
 from cosim.scenario.time_schema import ALL_DAY, Hours
@@ -33,7 +34,19 @@ class InverterSection(Section):
         return self
 
 
-class BatterySection(InverterSection):
+class SmartInverterSection(FunctionKeys, InverterSection):
+    trip: Trip = Field(None, description='on voltage: true, "I", "II", "III" or a table')
+
+    @model_validator(mode="after")
+    def _curves_decide_the_vars(self) -> Self:
+        if self.has_functions and self.min_power_factor:
+            raise ValueError(
+                "min_power_factor limits commands, and here curves set the vars. Remove it"
+            )
+        return self
+
+
+class BatterySection(SmartInverterSection):
     kwh: Rating = Field(description="the energy capacity, kWh")
     soc: Share = Field(0.5, description="a share of kwh, at the start")
     soc_min: Share = Field(0.1, description="a share of kwh")
@@ -54,9 +67,14 @@ class BatterySection(InverterSection):
         return self
 
 
-class PVSection(InverterSection):
+class PVSection(SmartInverterSection):
     curtailable: bool = Field(True, description="false: it gives all that the sun allows")
     night_vars: bool = Field(True, description="false: no reactive power without sun")
+
+    @model_validator(mode="after")
+    def _on_curves_it_runs_by_itself(self) -> Self:
+        self._default("curtailable", not self.has_functions)
+        return self
 
 
 class SessionSection(Section):

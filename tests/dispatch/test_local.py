@@ -81,3 +81,21 @@ def test_a_whole_horizon_of_the_rule_equals_its_closed_loop():
     assert outcomes[-1].soc == pytest.approx(0.1)
     assert max(map(prediction_error, planned, outcomes)) < 1e-6
     assert planned[0].objective == pytest.approx(sum(o.losses_kw for o in outcomes) / 60, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ["volt_var=[[0.95, 0.3], [1.05, -0.3]]", "volt_watt=[[1.02, 1], [1.08, 0]]"],
+        ["volt_var=false", "volt_watt=[[1, 1], [1.1, 0]]"],
+        ["watt_var=true"],
+        ["power_factor=-0.97"],
+    ],
+)
+def test_local_gives_what_a_device_with_the_same_curves_gives(tmp_path, keys):
+    sunny = (tmp_path, 1.07, "profiles.solar=0.7")
+    commanded = weak_loop(*sunny, *(f"controller.{key}" for key in keys)).step()[1]
+    by_itself = weak_loop(*sunny, *(f"pv.0.{key}" for key in keys)).step()[1]
+    assert abs(complex(commanded.curtailed_kw, commanded.q_kvar.sum())) > 50
+    np.testing.assert_allclose(commanded.p_kw, by_itself.p_kw, atol=0.01)
+    np.testing.assert_allclose(commanded.q_kvar, by_itself.q_kvar, atol=0.01)
