@@ -1,7 +1,7 @@
 """The plan's operating point, and how far it and its multipliers are from stationary.
 
-Nothing is taken on trust: whatever the plan's voltages miss of the power flow, and the adjoint of
-the gradient, enters the right side of each step's quadratic.
+Nothing is taken on trust: whatever the plan's voltages leave unmet of the power flow, and the
+adjoint of the gradient, enters the right side of each step's quadratic.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from cosim import simd
 from cosim.arrays import Complexes, Floats, Ints
-from cosim.dispatch.bound.ports import Pair, Point, Ports
+from cosim.dispatch.bound.ports import Point, Ports, across
 from cosim.network.feeder import Feeder
 from cosim.network.loads import draw, law_table
 from cosim.simd import Lanes, Vector, absolute, kernel, lanes, maximum, routine, splat, sqrt
@@ -47,7 +47,7 @@ def equations(feeder: Feeder, admittance: sparse.csr_array) -> Equations:
 def examine(
     network: Equations,
     ports: Ports,
-    multipliers: Floats,
+    scales: Floats,
     injection: Complexes,
     ranges: Floats,
     nodal: tuple[Complexes, Complexes, Complexes],
@@ -55,28 +55,18 @@ def examine(
 ) -> tuple[Point, Floats, Floats]:
     """From the nodes' voltages, adjoint and gradient: the ports' state, the packed right sides,
     and each step's unit of cost, constant term and highest price. All are in that unit."""
-    packed = simd.pack(multipliers)
+    packed = simd.pack(scales)
     blocks, count, loads = len(packed), len(ports.nodes), len(ports.sizes)
-    voltages, prices, drawn, slopes = (
-        simd.empty(blocks, 2 * n) for n in (count, count, loads, loads)
+    voltages, currents, prices, drawn, slopes = (
+        simd.empty(blocks, 2 * n) for n in (count, count, count, loads, loads)
     )
-    point = Point(voltages, prices, packed, drawn, slopes, ranges)
+    point = Point(voltages, currents, prices, packed, drawn, slopes, ranges)
     rhs, totals = (
         simd.empty(blocks, 4 * len(network.sources)),
         simd.pack(np.tile(least_unit, (3, 1)).T),
     )
     _examine(network, ports, point, simd.pack(injection), *map(simd.pack, nodal), rhs, totals)
-    return point, rhs, simd.unpack(totals, len(multipliers)).T
-
-
-@routine
-def _across(ports: Ports, port: int, x: Lanes) -> Pair:
-    real, imag = splat(0.0), splat(0.0)
-    for side in range(2):
-        at, sign = 2 * ports.nodes[port, side], 1.0 - 2 * side
-        if at >= 0:
-            real, imag = real + sign * x[at], imag + sign * x[at + 1]
-    return real, imag
+    return point, rhs, simd.unpack(totals, len(scales)).T
 
 
 @routine
@@ -115,35 +105,34 @@ def _examine(
     loads = len(ports.sizes)
     for block in range(len(rhs)):
         v, w, h = lanes(voltages, block), lanes(adjoint, block), lanes(rhs, block)
-        across, prices = lanes(point.voltages, block), lanes(point.prices, block)
+        port_voltages, prices = lanes(point.voltages, block), lanes(point.prices, block)
         drawn, slopes = lanes(point.drawn, block), lanes(point.slopes, block)
         constant = -_ROUNDING * _branches(network, v, w, lanes(gradient, block), h)
         highest = splat(0.0)
         for port in range(len(ports.nodes)):
-            at, u, pull = 2 * port, _across(ports, port, v), _across(ports, port, w)
+            at = 2 * port
+            u, dual = across(ports.nodes, port, v, 2, 0), across(ports.nodes, port, w, 2, 0)
             if max(ports.nodes[port, 0], ports.nodes[port, 1]) < 0:  # on a dead bus
-                across[at] = 1.0
+                port_voltages[at] = 1.0
                 continue
-            across[at], across[at + 1] = u
+            port_voltages[at], port_voltages[at + 1] = u
             squared = u[0] * u[0] + u[1] * u[1]
-            real = (pull[0] * u[0] + pull[1] * u[1]) / squared
-            imag = (pull[1] * u[0] - pull[0] * u[1]) / squared
+            real = (dual[0] * u[0] + dual[1] * u[1]) / squared
+            imag = (dual[1] * u[0] - dual[0] * u[1]) / squared
             prices[at], prices[at + 1] = real, imag
             highest = maximum(highest, real * real + imag * imag)
             if port < loads:
-                scale = lanes(point.multipliers, block)[port]
+                scale = lanes(point.scales, block)[port]
                 p, q, p_slope, q_slope = draw(network.laws, port, sqrt(squared))
                 drawn[at], drawn[at + 1] = scale * p, scale * q
                 slopes[at], slopes[at + 1] = scale * p_slope, scale * q_slope
                 g, b = drawn[at] / squared, drawn[at + 1] / squared
-                folded = g * pull[0] - b * pull[1], g * pull[1] + b * pull[0]
+                folded = g * dual[0] - b * dual[1], g * dual[1] + b * dual[0]
             else:
-                given, at = lanes(injection, block), 2 * (port - loads)
-                g, b, folded = (
-                    -given[at] / squared,
-                    -given[at + 1] / squared,
-                    (splat(0.0), splat(0.0)),
-                )
+                given, j = lanes(injection, block), lanes(point.currents, block)
+                g, b = -given[at - 2 * loads] / squared, -given[at - 2 * loads + 1] / squared
+                j[at], j[at + 1] = -g * u[0] - b * u[1], b * u[0] - g * u[1]
+                folded = splat(0.0), splat(0.0)
             for side in range(2):
                 to, sign = 4 * ports.nodes[port, side], 1.0 - 2 * side
                 if to >= 0:

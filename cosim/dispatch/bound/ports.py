@@ -1,31 +1,32 @@
-"""What loads and device sites add to each step's quadratic, in the form that `Saddle` takes.
+"""Loads and device sites as ports: their multipliers, and what these add to each step's quadratic.
 
-With du and x the changes of a port's voltage and of its free current, every port adds
+A port has the voltage u, and injects a current j beyond that of its admittance in the plan. With
+du and x their changes from the plan, its five multipliers add to the network's Lagrangian
 
-    square |du|^2 + |x|^2 / give + Re(2 conj(linear) du + (2 miss - price du) conj(x)).
+    -Re(price u conj(j)) + weight |j|^2 + slope |u|^2 - curvature |du|^2,
 
-Completing the square in x leaves one entry of each of W, Y and D, and a share of the right side.
+less the plan's |j|^2 and |u|^2. The port's own problem takes the same terms away again. Completing
+the square in x leaves one entry of each of `Saddle`'s W, Y and D, and a share of its right side.
 """
 
 from typing import NamedTuple
 
-from cosim.arrays import Floats, Ints
-from cosim.dispatch.bound.load_cuts import REACH, Pieces, cut
-from cosim.simd import (
-    Lanes,
-    Vector,
-    absolute,
-    if_greater,
-    kernel,
-    lanes,
-    maximum,
-    minimum,
-    routine,
-    splat,
-    sqrt,
-)
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.simd import Lanes, Vector, if_greater, kernel, lanes, maximum, minimum, routine, splat
 
 Pair = tuple[Vector, Vector]  # a complex number
+# The places of a port's multipliers, and their number. The price takes two.
+PRICE, WEIGHT, SLOPE, CURVATURE, MULTIPLIERS = 0, 2, 3, 4, 5
+UNLIMITED_RANGE = 2.0  # a voltage that no limit covers stays within this factor of the plan's
+
+
+class Pieces(NamedTuple):
+    """Each load port's law as smooth pieces in |u|, in node per unit. Pieces may overlap."""
+
+    starts: Ints  # per port
+    ranges: Floats  # (pieces, 2)
+    terms: Complexes  # (pieces, 4) the factors of 1, |u|, |u|^2 and |u|^exponent
+    exponents: Floats  # (pieces, 2) for real and for reactive power
 
 
 class Ports(NamedTuple):
@@ -35,118 +36,111 @@ class Ports(NamedTuple):
     first: int  # the coefficient at which theirs begin: all W, then real Y, imaginary Y, and D
     pieces: Pieces
     sizes: Floats  # per load port, its nominal apparent power
-    swings: Floats  # per load port, how much its voltage moves against the others'
+    sensitivities: Floats  # per load port, how much its voltage moves against the others'
 
 
 class Point(NamedTuple):
     """The plan's operating point and its prices. Arrays are packed; those of pairs are complex."""
 
     voltages: Floats  # pairs, per port
+    currents: Floats  # pairs, per port: j, which is zero for a load
     prices: Floats  # pairs, per port: a change ds of injected power is worth Re(price ds)
-    multipliers: Floats  # per load port
+    scales: Floats  # per port: the factor on a load's law, or a site's largest apparent power
     drawn: Floats  # pairs, per load port
     slopes: Floats  # pairs, of `drawn` against |u|
     ranges: Floats  # (ports, 2), not packed: the limits on |u|, or 0 and inf
 
 
 @routine
-def _stamp(
-    ports: Ports,
-    port: int,
-    square: Vector,
-    linear: Pair,
-    admittance: Pair,
-    price: Pair,
-    give: Vector,
-    miss: Pair,
-    coefficients: Lanes,
-    h: Lanes,
-) -> None:
-    count, at = len(ports.nodes), ports.first + port
-    real, imag = price[0] * give / 2, price[1] * give / 2
-    coefficients[at] = square - (real * price[0] + imag * price[1]) / 2
-    coefficients[at + count] = admittance[0] - real
-    coefficients[at + 2 * count] = admittance[1] - imag
-    coefficients[at + 3 * count] = give
+def pair(x: Lanes, index: int) -> Pair:
+    return x[2 * index], x[2 * index + 1]
+
+
+@routine
+def squared(z: Pair) -> Vector:
+    return z[0] * z[0] + z[1] * z[1]
+
+
+@routine
+def times(a: Pair, b: Pair) -> Pair:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+@routine
+def times_conjugate(a: Pair, b: Pair) -> Pair:
+    """a conj(b)."""
+    return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]
+
+
+@routine
+def across(nodes: Ints, port: int, x: Lanes, stride: int, offset: int) -> Pair:
+    """The difference between a port's nodes of a complex value, at `offset` in each `stride`."""
+    real, imag = splat(0.0), splat(0.0)
     for side in range(2):
-        if ports.nodes[port, side] >= 0:
-            to, sign = 4 * ports.nodes[port, side], 1.0 - 2 * side
-            h[to] += sign * (linear[0] + real * miss[0] + imag * miss[1])
-            h[to + 1] += sign * (linear[1] + real * miss[1] - imag * miss[0])
-            h[to + 2] += sign * give * miss[0]
-            h[to + 3] += sign * give * miss[1]
+        if nodes[port, side] >= 0:
+            at, sign = stride * nodes[port, side] + offset, 1.0 - 2 * side
+            real, imag = real + sign * x[at], imag + sign * x[at + 1]
+    return real, imag
+
+
+@routine
+def voltage_range(ranges: Floats, port: int, m0: Vector) -> Pair:
+    """The least and the highest |u| that the bound covers. The plan's m0 lies between them."""
+    lower, upper = ranges[port, 0], ranges[port, 1]
+    return (
+        if_greater(lower, 0.0, minimum(lower, m0), m0 / UNLIMITED_RANGE),
+        if_greater(1e100, upper, maximum(upper, m0), m0 * UNLIMITED_RANGE),
+    )
+
+
+@routine
+def current_residual(y: Lanes, port: int, u: Pair, j: Pair, plan_price: Pair) -> Pair:
+    """Half the Lagrangian's gradient against the port's current, at the plan."""
+    at = MULTIPLIERS * port
+    priced = times((plan_price[0] - y[at + PRICE], plan_price[1] - y[at + PRICE + 1]), u)
+    return priced[0] / 2 + y[at + WEIGHT] * j[0], priced[1] / 2 + y[at + WEIGHT] * j[1]
 
 
 @kernel
-def stamp_loads(
+def stamp(
     ports: Ports,
     point: Point,
-    effort: Floats,
+    multipliers: Floats,
     all_coefficients: Floats,
     rhs: Floats,
-    scratch: Floats,
     out: Floats,
 ) -> None:
-    """Stamp each load port's cut, and put each step's total slack in `out`.
-
-    `effort` holds, the weight on a port's current, times its size, and the radius of its cut.
-    """
+    """Set the ports' coefficients, add to `rhs`, and put each step's constant in `out`."""
+    count = len(ports.nodes)
     for block in range(len(rhs)):
-        voltages, prices = lanes(point.voltages, block), lanes(point.prices, block)
-        drawn, slopes = lanes(point.drawn, block), lanes(point.slopes, block)
-        firmness, radius = lanes(effort, block)[0], lanes(effort, block)[1]
-        coefficients, h = lanes(all_coefficients, block), lanes(rhs, block)
-        total = zero = splat(0.0)
-        for port in range(len(ports.sizes)):
-            at, multiplier = 2 * port, lanes(point.multipliers, block)[port]
-            u, price = (voltages[at], voltages[at + 1]), (prices[at], prices[at + 1])
-            squared = u[0] * u[0] + u[1] * u[1]
-            m = sqrt(squared)
-            lower, upper = point.ranges[port, 0], point.ranges[port, 1]
-            floor = if_greater(lower, 0.0, minimum(lower, m), m / REACH)
-            ceiling = if_greater(1e100, upper, maximum(upper, m), m * REACH)
-            g, b = drawn[at] / squared, drawn[at + 1] / squared
-            slope = price[0] * (g - slopes[at] / (2 * m)) - price[1] * (
-                b - slopes[at + 1] / (2 * m)
-            )
-            size = absolute(multiplier) * ports.sizes[port] + 1e-15
-            bend, slack = cut(
-                ports.pieces,
-                port,
-                multiplier,
-                (m, floor, ceiling),
-                (g, b),
-                price,
-                firmness / size,
-                slope,
-                size,
-                radius * ports.swings[port],
-                lanes(scratch, 0),
-            )
-            total += slack
-            linear, give = (slope * u[0], slope * u[1]), size / firmness
-            _stamp(
-                ports,
-                port,
-                slope - bend,
-                linear,
-                (g, -b),
-                price,
-                give,
-                (zero, zero),
-                coefficients,
-                h,
-            )
-        lanes(out, block)[0] = total
+        y, h = lanes(multipliers, block), lanes(rhs, block)
+        coefficients, constant = lanes(all_coefficients, block), splat(0.0)
+        for port in range(count):
+            u = pair(lanes(point.voltages, block), port)
+            j = pair(lanes(point.currents, block), port)
+            at = MULTIPLIERS * port
+            price, slope = (y[at + PRICE], y[at + PRICE + 1]), y[at + SLOPE]
+            inverse = 1 / y[at + WEIGHT]
+            coupling = price[0] * inverse / 2, price[1] * inverse / 2
+            g, b = splat(0.0), splat(0.0)
+            if port < len(ports.sizes):
+                p, q = pair(lanes(point.drawn, block), port)
+                g, b = p / squared(u), -q / squared(u)
+            to = ports.first + port
+            coefficients[to] = slope - y[at + CURVATURE] - squared(price) * inverse / 4
+            coefficients[to + count] = g - coupling[0]
+            coefficients[to + 2 * count] = b - coupling[1]
+            coefficients[to + 3 * count] = inverse
 
-
-@kernel
-def stamp_sites(ports: Ports, sites: Floats, all_coefficients: Floats, rhs: Floats) -> None:
-    """`sites` holds each site's complex linear, price, and miss, then its give and square."""
-    for block in range(len(rhs)):
-        x, coefficients, h = lanes(sites, block), lanes(all_coefficients, block), lanes(rhs, block)
-        for port in range(len(ports.sizes), len(ports.nodes)):
-            at = 8 * (port - len(ports.sizes))
-            linear, price, miss = (x[at], x[at + 1]), (x[at + 2], x[at + 3]), (x[at + 4], x[at + 5])
-            give, square, none = x[at + 6], x[at + 7], (splat(0.0), splat(0.0))
-            _stamp(ports, port, square, linear, none, price, give, miss, coefficients, h)
+            residual = current_residual(y, port, u, j, pair(lanes(point.prices, block), port))
+            priced, completed = times_conjugate(j, price), times_conjugate(residual, coupling)
+            constant -= priced[0] * u[0] + priced[1] * u[1] + squared(residual) * inverse
+            for side in range(2):
+                if ports.nodes[port, side] >= 0:
+                    to, sign = 4 * ports.nodes[port, side], 1.0 - 2 * side
+                    for part in range(2):
+                        h[to + part] += sign * (
+                            slope * u[part] - priced[part] / 2 + completed[part]
+                        )
+                        h[to + 2 + part] += sign * inverse * residual[part]
+        lanes(out, block)[0] = constant

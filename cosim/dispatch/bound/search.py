@@ -1,21 +1,23 @@
-"""The search, for each step on its own, for the cheapest multipliers that prove convexity.
+"""The first multipliers: the plan's prices, and just enough of three settings to prove convexity.
 
-Two settings buy convexity at a cost to the bound. `weight` presses on the sites' current limits,
-and costs what the inverters leave unused. `radius` lets the load cuts pay for nearby kinks in
-slack instead of bend. `firmness` ties the loads' currents to their voltages; it is all but free,
-and too much fails like too little. Every trial that proves convexity is valid: the best counts.
+`site_weight` is the multiplier of the sites' current limits, and costs what the inverters leave
+unused. `radius` lets the loads' cuts pay for nearby kinks in slack instead of curvature.
+`load_weight` is the multiplier of the loads' currents; too much of it fails like too little.
+Each step has its own settings, and every trial that proves convexity is valid.
 """
 
-import time
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from cosim import simd
 from cosim.arrays import Floats
+from cosim.dispatch.bound import cuts
+from cosim.dispatch.bound.dual import Dual, Value
+from cosim.dispatch.bound.ports import CURVATURE, PRICE, SLOPE, UNLIMITED_RANGE, WEIGHT
 
-# Weight, radius and firmness, tried in turn until they prove convexity.
-_LADDER = np.array(
+# Site weight, radius and load weight, tried in turn until they prove convexity.
+_SCHEDULE = np.array(
     [
         (1e-6, 0.002, 1),
         (1e-3, 0.03, 1),
@@ -27,53 +29,82 @@ _LADDER = np.array(
         (5, 1, 1),
     ]
 )
-_FIRST_CUTS = np.array([0.1, 0.4, 1])  # the factors by which the settings are then lowered
+_FIRST_FACTORS = np.array([0.1, 0.4])  # by which the site weight and the radius are then lowered
 _MOST_TRIALS = 14
-_WORTH_SHARE = 0.1  # of the gap: a trial that cannot gain this much is not made
-_WORTH_RELATIVE = 2e-4  # of the objective, likewise
+_WORTHWHILE_SHARE = 0.1  # of the gap: a trial that cannot gain this much is not made
+_WORTHWHILE_RELATIVE = 2e-4  # of the objective, likewise
+# The first site weight outweighs rounding, which grows as the square of the prices. A step whose
+# losses give it no convexity starts higher.
+_WEIGHT_PER_SQUARED_PRICE, _WEIGHT_WITHOUT_LOSSES = 1e-3, 0.03
+# The load weight, as a share of the curvature that the losses can bear: its least, and its rise
+# with the prices, which couple a load's current to its voltage.
+_LEAST_LOAD_WEIGHT, _LOAD_WEIGHT_PER_PRICE = 0.001, 0.15
 
 
-class Trial(NamedTuple):
-    value: Floats  # per step; -inf where convexity is not proved
-    costs: Floats  # (steps, 3) what each setting took from the value
-
-
-def best_values(
-    attempt: Callable[[Floats], Trial],
-    first_weight: Floats,
-    objective: float,
-    rest: float,
-    deadline: float | None,
-) -> Floats | None:
-    """Each step's best value, or None if some step has none. `rest` is the bound's other part."""
-
-    def late() -> bool:
-        return deadline is not None and time.monotonic() > deadline
-
-    steps = len(first_weight)
-    floor = _LADDER[0]
-    rung = np.maximum(np.searchsorted(_LADDER[:, 0], first_weight, side="right") - 1, 0)
-    settings, cuts = _LADDER[rung], np.tile(_FIRST_CUTS, (steps, 1))
+def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[], bool]) -> Value:
+    """The best trial of each step. The gap is zero where the steps' values add up to `target`."""
+    e, floor = dual.expansion, _SCHEDULE[0]
+    by_price = _WEIGHT_PER_SQUARED_PRICE * e.highest_price**2
+    first_weight = np.where(e.loss_weight > 0, by_price, _WEIGHT_WITHOUT_LOSSES).ravel()
+    row = np.maximum(np.searchsorted(_SCHEDULE[:, 0], first_weight, side="right") - 1, 0)
+    settings, factors = _SCHEDULE[row], np.tile(_FIRST_FACTORS, (len(row), 1))
     settings[:, 0] = np.maximum(settings[:, 0], first_weight)
-    best = attempt(settings)
+    best, costs = _trial(dual, settings)
     for _ in range(_MOST_TRIALS - 1):
-        unproved = np.isneginf(best.value)
-        rung += unproved
-        if rung.max() == len(_LADDER) or late():
+        values = best.total.ravel()
+        row += np.isneginf(values)
+        climbing = np.isneginf(values) & (row < len(_SCHEDULE))
+        lowerable = (settings > floor)[:, :2] & np.isfinite(values)[:, None]
+        gains = np.where(lowerable, costs * (1 - factors), 0)[: dual.steps]
+        gap = target - values[: dual.steps].sum()
+        worthwhile = max(_WORTHWHILE_SHARE * gap, _WORTHWHILE_RELATIVE * abs(objective))
+        if is_late() or not (climbing.any() or gains.max(axis=1).sum() >= worthwhile):
             break
-        gains = np.where(settings > floor, best.costs * (1 - cuts), 0) * ~unproved[:, None]
-        gap = objective - rest - best.value.sum()
-        worth = max(_WORTH_SHARE * gap, _WORTH_RELATIVE * abs(objective))
-        if not unproved.any() and gains.max(axis=1).sum() < worth:
-            break
-        lowered = np.eye(3, dtype=bool)[gains.argmax(axis=1)] & ~unproved[:, None]
-        tried = np.where(lowered, np.maximum(settings * cuts, floor), settings)
-        tried[unproved] = _LADDER[rung[unproved]]
-        trial = attempt(tried)
-        better = trial.value > best.value
-        kept = (trial.value >= best.value)[:, None]
-        cuts = np.where(lowered & ~kept, np.sqrt(cuts), cuts)
-        settings = np.where(kept, tried, settings)
-        costs = np.where(better[:, None], trial.costs, best.costs)
-        best = Trial(np.maximum(best.value, trial.value), costs)
-    return best.value if np.isfinite(best.value).all() else None
+        lowered = np.eye(2, dtype=bool)[(costs * (1 - factors) * lowerable).argmax(1)] & lowerable
+        tried = settings.copy()
+        tried[:, :2] = np.where(
+            lowered, np.maximum(tried[:, :2] * factors, floor[:2]), tried[:, :2]
+        )
+        tried[climbing] = _SCHEDULE[row[climbing]]
+        trial, new_costs = _trial(dual, tried)
+        kept = (trial.total.ravel() >= values)[:, None]
+        factors = np.where(lowered & ~kept, np.sqrt(factors), factors)
+        settings, costs = np.where(kept, tried, settings), np.where(kept, new_costs, costs)
+        best = trial.best(best)
+    return best
+
+
+def _trial(dual: Dual, settings: Floats) -> tuple[Value, Floats]:
+    """The value under these settings, and (lanes, 2) what the first two of them cost."""
+    network, e, y = dual.network, dual.expansion, dual.no_multipliers()
+    site_weight, radius, load_weight = (simd.pack(each[:, None]) for each in settings.T)
+    loss, drop = network.loss * e.loading, network.drop * e.loading
+    coupling = e.highest_price + np.minimum(site_weight, 1)
+    load_weight *= loss / drop**2 * (_LEAST_LOAD_WEIGHT + _LOAD_WEIGHT_PER_PRICE * coupling)
+    slack, work = np.empty_like(e.unit), simd.empty(1, cuts.WORK_PLACES)
+    cuts.choose(network.ports, e.point, np.hstack([load_weight, radius]), y, work, slack)
+    unused = _choose_for_sites(dual, site_weight * loss, y)
+    costs = simd.unpack(e.unit * np.hstack([unused, slack]), len(settings))
+    return dual.value(y, slack + unused), costs
+
+
+def _choose_for_sites(dual: Dual, weight_times_rating: Floats, multipliers: Floats) -> Floats:
+    """Give each site a cut that touches at the plan's voltage, and return their total slack.
+
+    Exactly, m0^2 / m^2 = 1 - (m^2 - m0^2) / m0^2 + (1 + m0 / m)^2 (m - m0)^2 / m0^2.
+    """
+    point, y = dual.expansion.point, dual.at_sites(multipliers)
+    (a, b), (c, d) = (
+        np.moveaxis(dual.at_sites(each), 2, 0) for each in (point.voltages, point.currents)
+    )
+    rating, squared = point.scales[:, dual.network.loads :], a * a + b * b
+    lower = point.ranges[dual.network.loads :, :1]
+    ratio = np.where(lower > 0, np.sqrt(squared) / np.where(lower > 0, lower, 1), UNLIMITED_RANGE)
+    y[:, :, WEIGHT] = weight = weight_times_rating / (rating + 1e-12)
+    y[:, :, SLOPE] = weight * (rating / squared) ** 2
+    y[:, :, CURVATURE] = y[:, :, SLOPE] * (1 + ratio) ** 2
+    # This price keeps the plan's current stationary.
+    y[:, :, PRICE : PRICE + 2] = dual.at_sites(point.prices)
+    y[:, :, PRICE] += 2 * weight * (c * a + d * b) / squared
+    y[:, :, PRICE + 1] += 2 * weight * (d * a - c * b) / squared
+    return (weight * (rating**2 / squared - c * c - d * d)).sum(axis=1, keepdims=True)

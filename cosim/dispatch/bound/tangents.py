@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.dispatch.model.costs import PowerCosts, need_total, power_costs
 from cosim.dispatch.model.problem import Horizon, Plan
 from cosim.dispatch.model.terms import HEAD, LOSSES, Term
@@ -14,16 +14,24 @@ from cosim.network.feeder import BASE_KVA
 from cosim.network.limits import Limits
 
 NETWORK_QUANTITIES = (*LOSSES, *HEAD)
+_LEAST_SHARE = 1e-9  # of a peak's largest multiplier; a smaller one is the solver's rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
     """On the feasible set, the objective is at least
 
-    constant + the network's priced quantities, less their values in the plan + `devices`.
+    constant + `devices` + the sum over steps of (planned + the change from the plan in the network's
+    priced quantities).
+
+    Where a step is `scalable`, that still holds with its part times any share from 0 to 1, plus
+    share * (1 - share) * `conjugate`.
     """
 
     constant: float
+    planned: Floats  # per step
+    conjugate: Floats  # per step: slope^2 / (4 weight), summed over the squares
+    scalable: Bools  # per step
     network: Floats  # (steps, 4) per p.u. of each of NETWORK_QUANTITIES
     rows: Floats  # (steps, rows of `squared_rows`) per squared magnitude
     gradient: Complexes  # (steps, nodes) of the network's part, as `Network` defines it
@@ -42,21 +50,30 @@ def tangents(horizon: Horizon, plan: Plan) -> Tangents:
     devices, slopes = power_costs(horizon), {}
     constant, priced = devices.constant, np.zeros((steps, len(NETWORK_QUANTITIES)))
     rows = np.zeros((steps, limits.matrix.shape[0] + limits.positive_sequence.shape[0]))
+    planned, conjugate, scalable = np.zeros(steps), np.zeros(steps), np.ones(steps, bool)
     for index, term in enumerate(horizon.terms):
         if not (term.on_network or need_total(term)):
             continue
         x = horizon.quantity(term, plan.p_kw, plan.voltages)
         value, slope = _tangent(term, x, plan.prices.slopes.get(index))
-        constant, slopes[index] = constant + value, slope
+        slopes[index] = slope
+        if not term.on_network:
+            constant += float(value.sum() - (slope * x).sum())
+            devices.net[:, term.members] += slope
+            continue
         if term.quantity in NETWORK_QUANTITIES:
             priced[:, NETWORK_QUANTITIES.index(term.quantity)] += slope[:, 0]
-        elif term.on_network:
-            rows[:, limits.voltages] += slope
         else:
-            constant -= float((slope * x).sum())
-            devices.net[:, term.members] += slope
+            rows[:, limits.voltages] += slope
+        planned += value
+        if term.shape == "quadratic":
+            conjugate += (slope**2 / (4 * term.weight + 1e-300)).sum(axis=1)
+        if (least := least_value(term)) == -np.inf:
+            scalable &= ~slope.any(axis=1)
+        else:
+            constant += least
     if plan.prices.limits is not None:
-        constant += _price_limits(horizon, plan, plan.prices.limits, priced, rows)
+        planned += _price_limits(horizon, plan, plan.prices.limits, priced, rows)
     if plan.prices.sharing is not None:
         constant += _price_sharing(horizon, plan.prices.sharing, devices.net)
 
@@ -71,20 +88,31 @@ def tangents(horizon: Horizon, plan: Plan) -> Tangents:
         gradient = (
             gradient + (matrix.conj().T @ (2 * rows[:, used].T * (matrix @ plan.voltages.T))).T
         )
-    return Tangents(constant, BASE_KVA * priced, rows, gradient, devices, slopes)
+    return Tangents(
+        constant, planned, conjugate, scalable, BASE_KVA * priced, rows, gradient, devices, slopes
+    )
+
+
+def least_value(term: Term) -> float:
+    """What a term cannot go below, whatever the network does; -inf if its form does not say."""
+    if term.shape == "peak":
+        return float(term.weight.max()) * term.floor
+    is_size = term.quantity in (*LOSSES, "throughput_kw") and not term.target.any()
+    is_signed = term.shape == "linear" and not (is_size and term.weight.min(initial=0) >= 0)
+    return -np.inf if is_signed and term.weight.any() else 0.0
 
 
 def _price_limits(
     horizon: Horizon, plan: Plan, given: Floats, priced: Floats, rows: Floats
-) -> float:
-    """Add the limits' multipliers to `priced` and `rows`, and return their part of the constant."""
+) -> Floats:
+    """Add the limits' multipliers to `priced` and `rows`, and return their part of `planned`."""
     limits, network = horizon.problem.limits, horizon.problem.network
     at_head = np.maximum(given[:, limits.head], 0) * np.isfinite(horizon.upper[limits.head])
-    constant = 0.0
+    planned = np.zeros(len(given))
     if at_head.any():
         sizes = limits.head_sizes(network.head_kva(plan.voltages).real)
         priced[:, NETWORK_QUANTITIES.index("head_p_kw")] += at_head @ limits.head_slope
-        constant = float(np.nansum(at_head * (sizes - horizon.upper[limits.head])))
+        planned += (at_head * np.where(at_head > 0, sizes - horizon.upper[limits.head], 0)).sum(1)
 
     used = np.flatnonzero(given[:, : limits.head.start].any(axis=0))
     size = np.abs(limits.matrix[used] @ plan.voltages.T).T
@@ -99,7 +127,7 @@ def _price_limits(
         rows[:, limits.head.start + buses] -= per_square[:, ratio] * limit[:, ratio] ** 2
         limit[:, ratio] *= positive
     rows[:, used] += per_square
-    return constant + float((per_square * (size**2 - limit**2)).sum())
+    return planned + (per_square * (size**2 - limit**2)).sum(axis=1)
 
 
 def _price_sharing(horizon: Horizon, prices: Floats, net: Floats) -> float:
@@ -111,27 +139,29 @@ def _price_sharing(horizon: Horizon, prices: Floats, net: Floats) -> float:
     return float(shared - (prices * np.where(prices > 0, high, low)).sum())
 
 
-def _tangent(term: Term, x: Floats, wanted: Floats | None) -> tuple[float, Floats]:
-    """The value at x and the slope of an affine function that is nowhere above the term.
+def _tangent(term: Term, x: Floats, wanted: Floats | None) -> tuple[Floats, Floats]:
+    """Each step's value at x, and the slope, of an affine function that is nowhere above the term.
 
+    A peak's values leave out its `least_value`, where it has one.
     The slope is as near to `wanted` as may be: a multiplier is steadier than the slope at x.
     """
     if wanted is None or term.shape == "linear":
         wanted = term.slope(x)
     if term.shape == "linear":
-        return term.value(x), wanted
+        return term.by_step(x), wanted
     if term.shape == "quadratic":
         touch = term.target + np.divide(wanted, 2 * term.weight, out=0 * x, where=term.weight > 0)
         slope = term.slope(touch)
-        return term.value(touch) + float((slope * (x - touch)).sum()), slope
+        return term.by_step(touch) + (slope * (x - touch)).sum(axis=1), slope
     slope = np.clip(wanted, 0, term.weight)
     if term.shape == "excess":
-        return float((slope * (x - term.target)).sum()), slope
+        return (slope * (x - term.target)).sum(axis=1), slope
     # A maximum is at least any weighted mean; the floor takes the share that is left.
     shares = np.divide(slope, term.weight, out=0 * x, where=term.weight > 0)
+    shares *= shares > _LEAST_SHARE * shares.max()
     if term.floor == -np.inf and not shares.any():
         shares = 1.0 * (term.slope(x) > 0)
     if shares.sum() > 1 or term.floor == -np.inf:
         shares /= shares.sum()
-    rest = (1 - shares.sum()) * term.weight.max() * term.floor if term.floor > -np.inf else 0
-    return float((shares * term.weight * x).sum() + rest), shares * term.weight
+    floor = least_value(term) if term.floor > -np.inf else 0
+    return (shares * (term.weight * x - floor)).sum(axis=1), shares * term.weight

@@ -186,6 +186,7 @@ class Plan:
     figures: Mapping[str, float] = field(default_factory=dict)  # further columns of steps.csv
     step_figures: Mapping[str, Floats] = field(default_factory=dict)  # likewise, for each step
     note: str = ""
+    relaxed: Plan | None = None  # the optimum before the stores' directions were fixed
 
     def figures_at(self, step: int) -> dict[str, float]:
         return {**self.figures, **{k: float(v[step]) for k, v in self.step_figures.items()}}

@@ -73,7 +73,10 @@ class Reduced:
         if not unrealisable(at):
             at, converged = _conceding(sqp, penalties, at, converged)
         figures = cycling.theorem_report(horizon, instance.energy_prices(at))
+        relaxed = None
         if again := unrealisable(at):
+            given = instance.setpoints(at.point.u)
+            relaxed = horizon.evaluate(*given, at.flow.voltages, prices=_prices(instance, at))
             at, converged = _with_directions(instance, sqp, penalties, at)
             at, converged = _conceding(sqp, penalties, at, converged)
         at, converged = _as_the_plant_finds_it(instance, sqp, at, converged)
@@ -86,6 +89,7 @@ class Reduced:
             start=at.flow.voltages,
             converged=converged,
             prices=_prices(instance, at),
+            relaxed=relaxed,
             figures={**figures, "cycling_resolved": float(again), **sqp.counts},
             note=_released_note(horizon, penalties.released & violated),
         )

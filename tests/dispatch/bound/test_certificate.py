@@ -153,11 +153,11 @@ def test_a_stationary_point_that_is_no_minimum_is_not_certified(seed, tmp_path):
     assert 5 * best.objective < bound <= ceiling(best) < -10 * saddle_point.objective
 
 
-def test_there_is_no_bound_for_a_mesh_too_dense(tmp_path, monkeypatch):
+def test_a_mesh_too_dense_has_only_the_trivial_bound(tmp_path, monkeypatch):
     monkeypatch.setattr(saddle, "MOST_UPDATES", 10)
     horizon = random_horizon(2, tmp_path)
     plan = Reduced(horizon).plan(horizon)
-    assert LowerBound(horizon).compute(horizon, plan) is None
+    assert LowerBound(horizon).compute(horizon, plan) == 0
 
 
 @pytest.mark.parametrize(

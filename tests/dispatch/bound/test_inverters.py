@@ -3,29 +3,61 @@
 import numpy as np
 import pytest
 
-from cosim.dispatch.bound import inverters
+from cosim import simd
+from cosim.dispatch.bound.inverters import Inverters, Layout
 
 STEPS = 200
+KVA = 100.0
 
 
-@pytest.mark.parametrize("power_factor", [0, 0.5, 0.9, 1])
+def least_costs(ratio, p_range, costs, prices):
+    """Of one group, with a channel for each column of `prices`."""
+    count = prices.shape[1]
+    sites = np.arange(count)
+    layout = Layout(np.array([0, count]), np.arange(count + 1), sites, np.full(count, ratio))
+    channels = np.tile([KVA, *p_range, p_range[0], 0], (STEPS, count))
+    group = Inverters(layout, simd.pack(channels), simd.pack(costs))
+    return group.least_costs(simd.pack(prices)).ravel()
+
+
+def channel_costs(ratio, p, price):
+    """(steps, grid) with the best reactive power beside each real power."""
+    q = np.sqrt(KVA**2 - p**2)
+    return price.real * p - np.abs(price.imag) * (q if ratio < 0 else np.minimum(q, ratio * abs(p)))
+
+
+def net_costs(costs, net):
+    knee, below, above = costs.T[:, :, None]
+    return below * np.minimum(net, knee) + above * np.maximum(net - knee, 0)
+
+
+@pytest.mark.parametrize("ratio", [-1.0, 0.0, 0.5, 1.7])
 @pytest.mark.parametrize("p_range", [(-80, 80), (0, 60), (0, 100), (40, 40), (0, 0)])
-def test_least_cost_of_one_terminal(power_factor, p_range):
+def test_one_channel_has_its_exact_least_cost(ratio, p_range):
     rng = np.random.default_rng(0)
-    ratio = np.tan(np.arccos(power_factor)) if power_factor else -1.0
-    layout = inverters.Channels(np.arange(2), np.arange(2), np.zeros(1, int), np.array([ratio]))
-    slopes = np.sort(rng.normal(size=(STEPS, 2)))
-    data = np.tile([100.0, *p_range, p_range[0], 0], (STEPS, 1))
-    offer = inverters.Offer(data, np.column_stack([np.zeros(STEPS), slopes]), 0.0)
-    asked = rng.normal(size=(STEPS, 2)).view(complex)
-    prices, least = inverters.settle(layout, offer, asked, np.full((STEPS, 1), 1e-3))
+    costs = np.column_stack([rng.uniform(*p_range, STEPS).round(), rng.normal(size=(STEPS, 2))])
+    prices = rng.normal(size=(STEPS, 2)).view(complex)
+    p = np.linspace(*p_range, 9601)
+    searched = (channel_costs(ratio, p, prices) + net_costs(costs, p)).min(axis=1)
+    least = least_costs(ratio, p_range, costs, prices)
+    assert (least <= searched + 1e-9).all()
+    assert least == pytest.approx(searched, abs=0.03)
 
-    p = np.linspace(*p_range, 8001)
-    room = np.sqrt(100**2 - p**2)
-    if power_factor:
-        room = np.minimum(room, np.tan(np.arccos(power_factor)) * np.abs(p))
-    cost = prices.real * p - np.abs(prices.imag) * room
-    cost += np.maximum(slopes[:, :1] * p, slopes[:, 1:] * p)
-    assert (least <= cost.min(axis=1) + 1e-9).all()
-    if not (0 < power_factor < 1 and p_range[0] < 0):  # two sectors give only their hull's value
-        assert least == pytest.approx(cost.min(axis=1), abs=0.03)
+
+@pytest.mark.parametrize("ratio", [-1.0, 0.5])
+@pytest.mark.parametrize(
+    ("p_range", "knee", "is_limit"), [((-80, 80), 0, False), ((0, 80), 90, True)]
+)
+def test_two_channels_share_a_cost_of_their_net_power(ratio, p_range, knee, is_limit):
+    rng = np.random.default_rng(1)
+    costs = np.column_stack([np.full(STEPS, knee), rng.normal(size=(STEPS, 2))])
+    costs[:, 2] += 1e9 * is_limit
+    prices = rng.normal(size=(STEPS, 4)).view(complex)
+    p = np.linspace(*p_range, 161)
+    first, second = (channel_costs(ratio, p, prices[:, [k]]) for k in range(2))
+    both = (first[:, :, None] + second[:, None]).reshape(STEPS, -1)
+    searched = (both + net_costs(costs, np.add.outer(p, p).ravel())).min(axis=1)
+    least = least_costs(ratio, p_range, np.where(costs > 1e8, np.inf, costs), prices)
+    assert (least <= searched + 1e-9).all()
+    if ratio < 0 or is_limit:  # else each channel's two sectors count as their hull
+        assert least == pytest.approx(searched, abs=1)
