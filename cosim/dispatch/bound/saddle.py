@@ -238,7 +238,7 @@ def _adjoint_row(x: Lanes, at: int) -> tuple[Vector, ...]:
 
 @routine
 def _invert(schedule: _Schedule, h: Lanes, k: Lanes, z: Lanes) -> None:
-    """After `_factorise`: put conj(inv(K) h) in `h`, and in `z` the blocks of inv(K) that lie in the
+    """After `_factorise`: put conj(inv(K) h) in `h`, and in `z` the blocks of inv(K) within the
     factor's pattern (Takahashi's recurrence)."""
     update = len(schedule.targets)
     for pivot in range(len(schedule.order) - 1, -1, -1):

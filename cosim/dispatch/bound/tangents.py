@@ -21,8 +21,8 @@ _LEAST_SHARE = 1e-9  # of a peak's largest multiplier; a smaller one is the solv
 class Tangents:
     """On the feasible set, the objective is at least
 
-    constant + `devices` + the sum over steps of (planned + the change from the plan in the network's
-    priced quantities).
+    constant + `devices` + the sum over steps of (planned + the change from the plan in the
+    network's priced quantities).
 
     Where a step is `scalable`, that still holds with its part times any share from 0 to 1, plus
     share * (1 - share) * `conjugate`.

@@ -83,7 +83,9 @@ def test_no_cut_rises_above_its_law(laws, limited):
         for multipliers, given in ((touching, slack), (other, slack_of(port, other))):
             spare = given - needed_slack(multipliers, m, q, q / m)
             assert spare.min() > -1e-11, index
-            assert np.median(spare) < 1e-3, index
+            # A cut-off counts as all or nothing, which is close only for the touching cut.
+            if multipliers is touching or not laws.cutoff[index]:
+                assert np.median(spare) < 1e-3, index
 
 
 @pytest.mark.parametrize("limits", [(0.9, 1.1), (0.0, np.inf)])
