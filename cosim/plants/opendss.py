@@ -79,7 +79,7 @@ class OpendssEngine(Engine):
         running, by_itself = self._running, np.isnan(p_kw)
         seconds = running.prepare(load, by_itself, seconds)
         self._scale_loads(load)
-        drawn = np.where(by_itself, 0, -(p_kw + 1j * q_kvar) / self._growth)
+        drawn = np.where(by_itself, 0, -(p_kw + 1j * q_kvar) / self._growth).astype(complex)
         kw, kvar = (np.bincount(self._port_of, each) for each in (drawn.real, drawn.imag))
         self._terminals.set(kw=kw, kvar=kvar)
         if self._may_jump and not self._keeps_matrix:

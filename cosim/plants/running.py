@@ -111,8 +111,8 @@ class Running:
         return found
 
     def state_of_charge(self) -> Floats:
-        """Per battery of the fleet that is one of the model's; NaN for the others."""
-        found = np.full(len(self._fleet.batteries), np.nan)
+        """Per store of the fleet that is one of the model's; NaN for the others."""
+        found = np.full(len(self._fleet.stores), np.nan)  # the batteries come first
         for device, element in self._own:
             if element.kind == "storage":
                 found[device] = element.number("kwhstored") / element.number("kwhrated")

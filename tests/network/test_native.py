@@ -231,3 +231,12 @@ def test_an_exported_glm_has_native_devices_at_their_snapshots_power(tmp_path):
     row, plain = cosim.check(export_glm(case, tmp_path)[0]).iloc[0], PlainOpendss(path)
     plain.solve(case.feeder.nodes)
     assert complex(row["head_p_kw"], row["head_q_kvar"]) == pytest.approx(plain.head_kva, abs=10)
+
+
+def test_an_ev_keeps_its_own_charge_beside_a_battery_that_runs_by_itself(tmp_path):
+    session = {"arrive": "2026-01-01T00:00:00", "depart": "2026-01-01T06:00:00", "kwh": 20}
+    car = {"ev": [{"name": "car", "bus": "b.1", "kva": 12, "sessions": [session]}]}
+    plant = Plant(case_of(write_tiny(tmp_path, DEVICES), DAY | car), uncommanded=True)
+    bank, progress = day(plant, 1)[0].soc
+    assert bank == pytest.approx(0.5 + 0.9 * (80 - 4) * 50 / 60 / 2000)
+    assert progress == pytest.approx(0.5)

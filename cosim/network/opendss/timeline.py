@@ -101,7 +101,7 @@ class _Parts:
             same = for_kvar is self._tracks
             kind, values = for_kvar.kinds[track], for_kvar.values[:, track]
             self._load[part] = track if same else self._add(kind, values)
-        units, stated = [], np.isfinite(self._tracks.values).all(axis=0)
+        units, stated = [], np.isfinite(self._tracks.values.sum(axis=0))
         for unit in self._model.roles.native:
             if unit.sun is not None:
                 track = self._solar[pvs[unit.name][0]] if unit.dispatched else self._load[unit.sun]
