@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import cached_property, lru_cache
@@ -20,6 +21,7 @@ from cosim.fleets.listing import list_devices, terminals_of
 from cosim.network.feeder import Feeder
 from cosim.network.limits import Limits, feeder_limits
 from cosim.network.loads import nominal_load_kw
+from cosim.network.positions.chosen import Units
 from cosim.network.terminals import Buses
 from cosim.scenario.profiles import Profiles
 from cosim.scenario.schema import Scenario
@@ -56,6 +58,8 @@ class Case:
         self.limits = self.limits_at({})
         self.profiles = self._read_profiles(own)
         self.warnings = (*self.feeder.warnings, *unused, *notes, *self.profiles.warnings)
+        self.units = self._read_units()  # the taps and capacitors that move; None if all are fixed
+        self.warnings += tuple(self.units.warnings if self.units else ())
 
     @cached_property
     def files(self) -> tuple[Path, ...]:
@@ -67,6 +71,19 @@ class Case:
 
             parts = tuple(stage(self.scenario.feeder.path).origins.values())
         return tuple(dict.fromkeys(path.resolve() for path in (*self.scenario.files(), *parts)))
+
+    def under(self, controls: str) -> Case:
+        """The same case with another `feeder.controls`."""
+        other, section = copy(self), self.scenario.feeder.model_copy(update={"controls": controls})
+        other.scenario = self.scenario.model_copy(update={"feeder": section})
+        other.units = other._read_units()
+        if actual := vars(self).get("actual"):
+            vars(other)["actual"] = other if actual is self else actual.under(controls)
+        return other
+
+    def without_commands(self) -> Case:
+        """With nobody to command them, taps and capacitors follow their own controls."""
+        return self.under("active") if self.scenario.feeder.controls == "dispatched" else self
 
     def feeder_at(self, settings: Mapping[str, float]) -> Feeder:
         """The feeder with these taps, capacitors and switches moved, as an engine reports them."""
@@ -117,6 +134,20 @@ class Case:
                 raise InputError(f"the feeder has no load {name!r}.{did_you_mean(name, known)}")
             found += [known[match] for match in matches]
         return np.unique(np.array(found, np.int64))
+
+    def _read_units(self) -> Units | None:
+        scenario, plant = self.scenario, self.scenario.plant
+        if scenario.feeder.controls == "fixed":
+            return None
+        if self.opendss:
+            from cosim.network.opendss.units import OpendssUnits
+
+            return Units(scenario, OpendssUnits(self.opendss), self.uncommanded)
+        from cosim.network.gridlabd.read import read_model
+        from cosim.network.gridlabd.units import GlmUnits
+
+        model = read_model(scenario.feeder.path, plant.solver, plant.timeout.total_seconds())
+        return Units(scenario, GlmUnits(model), self.uncommanded)
 
     def _read_state(self, state: State) -> Feeder:
         settings = dict(state)

@@ -4,7 +4,7 @@ Arrays follow the order of the case: `Fleet.terminals`, `Fleet.stores`, `Fleet.d
 `Feeder.nodes`, `Feeder.loads` and `Feeder.monitors`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from cosim.arrays import Bools, Complexes, Floats
@@ -36,6 +36,8 @@ class Measurement:
     source_pu: Complexes | None = None  # in this step, as `Feeder.source_pu`; None: the model's
     # Subscribed prices and targets: the value in this step, and in any after it that are known.
     series: Mapping[str, Floats] = field(default_factory=dict)
+    positions: Mapping[str, int] = field(default_factory=dict)  # of dispatched taps and capacitors
+    stuck: Sequence[str] = ()  # those that are known to follow no command
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Setpoints:
     step: int
     p_kw: Floats
     q_kvar: Floats
+    positions: Mapping[str, int] = field(default_factory=dict)  # by unit; the others stay
 
 
 @dataclass(frozen=True)
@@ -85,5 +88,6 @@ class Outcome:
     tap_operations: int = 0
     capacitor_operations: int = 0
     tripped: int | None = None  # devices that were off on voltage; None where none can trip
+    positions: Mapping[str, int] = field(default_factory=dict)  # of dispatched taps and capacitors
     source_pu: Complexes | None = None  # as `Feeder.source_pu`; None where it is the model's own
     series: Mapping[str, float] = field(default_factory=dict)  # subscribed prices and targets

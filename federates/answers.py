@@ -9,6 +9,7 @@ from cosim.errors import RunError
 from cosim.federation import protocol
 from cosim.federation.messages import Messages
 from cosim.federation.units import Converter, Quantity, check_text
+from cosim.network.positions.chosen import commanded
 from cosim.signals import Decision, Setpoints
 from federates.link import Link
 
@@ -26,6 +27,9 @@ class Answers:
         self._by_endpoint = case.scenario.federation.transport == "endpoints"
         self._numbers = np.full((2, len(case.fleet.devices)), np.nan)
         self._converters: dict[tuple[int, int], Converter] = {}  # by place in `_numbers`
+        self._units = case.units
+        self._position_keys: dict[str, Converter] = {}  # by unit
+        self._positions: dict[str, int] = {}
         if len(link.roster.names) == 1:
             raise RunError(
                 "the broker began without the controller. Start it with --federates=2 or more"
@@ -44,11 +48,11 @@ class Answers:
 
     def standing(self, step: int) -> list[Decision]:
         """The plain numbers so far, if any. As HELICS values do, they stand until changed."""
-        if not self._converters or np.isnan(self._numbers).all():
+        if np.isnan(self._numbers).all() and not self._positions:
             return []
         owner = self._fleet.owner
         p_kw, q_kvar = (self._numbers / np.bincount(owner))[:, owner]
-        return [Decision(Setpoints(step, p_kw, q_kvar), "outside")]
+        return [Decision(Setpoints(step, p_kw, q_kvar, dict(self._positions)), "outside")]
 
     def _transit(self, decision: Decision, arrival: float) -> float:
         start = decision.setpoints.step * self._step_seconds
@@ -74,6 +78,13 @@ class Answers:
             self._numbers[row, device] = number.real
             if isinstance(number, complex) and (1, device) not in self._converters:
                 self._numbers[1, device] = number.imag
+        for unit, converter in self._position_keys.items():
+            if (value := self._link.interfaces.new_value(converter.key)) is not None:
+                try:
+                    self._positions |= commanded(self._units, {unit: converter.number(value)})
+                except ValueError as error:
+                    raise converter.bad(str(error)) from None
+                any_new = True
         return any_new
 
     def _endpoint_owner(self) -> str:
@@ -96,7 +107,12 @@ class Answers:
                         converter = Converter(each, _QUANTITIES[name], default_unit=unit)
                         self._converters[row, index] = converter
                         found.append(each)
-            start = keys.named("controller/device/")
+            for moved in case.units.dispatched if case.units else ():
+                each = roster.find(keys.position("controller", moved.name))
+                if each and self._link.interfaces.is_subscribed(each.key):
+                    self._position_keys[moved.name] = Converter(each, "share")
+                    found.append(each)
+            start = keys.named("controller/device/"), keys.named("controller/unit/")
             unread = {key for key in roster.publications if key.startswith(start)}
             if unread := unread - {each.key for each in found}:
                 self.warnings.append(

@@ -22,6 +22,7 @@ from cosim.dispatch.model.network import Network
 from cosim.dispatch.model.objectives import Weighted
 from cosim.dispatch.model.problem import Horizon, Problem
 from cosim.dispatch.planners import Answer, Planner
+from cosim.dispatch.positions.scheduler import Scheduler
 from cosim.dispatch.prediction import Predictor
 from cosim.dispatch.readings import usable
 from cosim.errors import InputError, RunError
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class _Model:
-    """The controller's picture of the feeder in one state of its taps and switches."""
+    """The controller's picture of the feeder in one state of its switches."""
 
     settings: Mapping[str, float]
     problem: Problem
@@ -52,9 +53,12 @@ class Controller:
         self._expected_soc = case.fleet.initial_soc
         self._last: tuple[Horizon, Answer] | None = None
         self._source: tuple[int, Complexes] | None = None  # the step, and `source_pu` in it
+        self._scheduler = Scheduler(case, case.units) if case.units and case.units.all else None
         self._model = self._make_model({})
         first = self._horizon(Measurement(0, self._expected_soc, case.fleet.having("kva")))
         self._equip(first)
+        if self._scheduler:
+            self._scheduler.prepare(first)
         with suppress(RunError):  # loads the compiled power flow, outside the first step's time
             planners.first_flow(first, *np.zeros((2, len(case.fleet.terminals))))
 
@@ -72,6 +76,7 @@ class Controller:
         parts = {"correction": self._correction.snapshot() or None, "custom": own}
         state = {name: part for name, part in parts.items() if part is not None}
         state |= self._horizons.snapshot()
+        state |= {"positions": self._scheduler.snapshot()} if self._scheduler else {}
         if self._source and self._correction.corrects:
             state["source"] = [self._source[0], self._source[1].view(float).tolist()]
         return state | {"settings": self._model.settings} if state else {}
@@ -81,6 +86,8 @@ class Controller:
         self._horizons.restore(state)
         if "custom" in state and isinstance(self._rule, Custom):
             self._rule.restore(state["custom"])
+        if self._scheduler and "positions" in state:
+            self._scheduler.restore(state["positions"])
         if state.get("settings"):
             self._model = self._make_model(state["settings"])
         if "source" in state:
@@ -92,6 +99,7 @@ class Controller:
     ) -> list[Decision]:
         started, case = time.perf_counter(), self._case
         measurement, oddity = usable(given, case.feeder, case.fleet, self._expected_soc)
+        measurement = self._scheduler.observe(measurement) if self._scheduler else measurement
         self._horizons.observe(measurement)
         spans = case.scenario.spans_at(measurement.step)
         steps = (measurement.step + np.cumsum((0, *spans[:-1] * every_row))).tolist()
@@ -106,7 +114,7 @@ class Controller:
         except Exception as error:
             if isinstance(error, InputError) and not (self._last or measurement.settings):
                 raise  # such as a solver's licence: no later step would fare better
-            horizon = self._horizon(measurement)
+            horizon = self._horizon(measurement).on(self._present_network())
             decisions = self._fallback(horizon, steps, status.reason(error))
         if len(case.fleet.stores):
             self._expected_soc = horizon.rows(slice(1)).envelope.after(decisions[0].setpoints.p_kw)[
@@ -120,9 +128,12 @@ class Controller:
     ) -> list[Decision]:
         model, correction = self._model, self._correction
         horizon = model.predictor.foresee(horizon, len(steps))
-        answer = (model.planner or self._equip(horizon)).answer(
-            horizon, measurement, len(steps) > 1
-        )
+        planner, scheduler = model.planner or self._equip(horizon), self._scheduler
+        if scheduler:
+            trial = scheduler.answer(planner, horizon, measurement, len(steps) > 1)
+            horizon, answer, model.planner = trial.horizon, trial.answer, trial.planner
+        else:
+            answer = planner.answer(horizon, measurement, len(steps) > 1)
         plan = model.predictor.as_played(horizon, answer.plan, len(steps))
         self._last = horizon, answer
 
@@ -140,7 +151,7 @@ class Controller:
             verdict = status.certified(verdict, gap)
         if correction.sizes_margin:
             correction.expect(steps[0], model.problem.network.monitor_pu(plan.voltages[0]))
-        return [
+        decisions = [
             Decision(
                 Setpoints(step, answer.p_kw[row], answer.q_kvar[row]),
                 verdict.status,
@@ -153,6 +164,7 @@ class Controller:
             )
             for row, step in enumerate(steps)
         ]
+        return scheduler.completed(trial, decisions) if scheduler else decisions
 
     def _fallback(self, horizon: Horizon, steps: list[int], reason: str) -> list[Decision]:
         last = None if self._method == "none" else self._last
@@ -172,6 +184,10 @@ class Controller:
         bounds = self._correction.bounds(problem.limits)
         return self._horizons.at(problem, measurement, bounds, deadline)
 
+    def _present_network(self) -> Network:
+        """With the taps and capacitors as they were last measured."""
+        return self._scheduler.network() if self._scheduler else self._model.problem.network
+
     def _follow_source(self, step: int, source_pu: Complexes | None) -> None:
         """The source is taken to stay as measured over the whole horizon."""
         if source_pu is None:
@@ -183,7 +199,7 @@ class Controller:
 
     def _learn(self, measured: Measurement) -> None:
         """Compare the last step's readings with what was predicted, and with the model."""
-        correction, network = self._correction, self._model.problem.network
+        correction, network = self._correction, self._present_network()
         if measured.voltage_pu is None:
             return
         if correction.sizes_margin:
@@ -203,6 +219,8 @@ class Controller:
     def _make_model(self, settings: Mapping[str, float]) -> _Model:
         case, chosen = self._case, self._case.scenario.controller
         network = Network(case.feeder_at(settings), case.fleet, case.limits_at(settings))
+        if self._scheduler:
+            self._scheduler.take_model(network, settings)
         objective = Weighted(chosen.weights)
         problem = Problem(
             network, objective, chosen.solver, chosen.cycling_penalty, chosen.fair_curtailment
@@ -214,7 +232,9 @@ class Controller:
         model = self._model
         model.planner = methods.make_planner(self._case, first, self._rule, self._sun_is_known)
         if self._method in methods.CERTIFIED and self._case.scenario.controller.bound:
-            model.bound = Certifier(first, guided=self._method == "relaxed")
+            model.bound = Certifier(
+                first.on(self._present_network()), guided=self._method == "relaxed"
+            )
         return model.planner
 
 

@@ -5,7 +5,7 @@ import sys
 import traceback
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from types import ModuleType
@@ -20,6 +20,7 @@ from cosim.dispatch.model.problem import Horizon, SolverFailure
 from cosim.dispatch.planners import first_flow, uncontrolled_kw
 from cosim.errors import InputError, did_you_mean
 from cosim.network.feeder import GROUND, Feeder
+from cosim.network.positions.chosen import Units, commanded
 from cosim.scenario.schema import Scenario
 from cosim.signals import Measurement
 
@@ -55,12 +56,21 @@ class State:
     head_p_kw: float  # into the feeder, in the last step
     hours: Floats  # the length of each row of the forecast; the first row is this step
     forecast: Mapping[str, Floats]  # "load" and "solar" as means, "price" and targets if given
+    positions: Mapping[str, int] = field(default_factory=dict)  # of dispatched taps and capacitors
+    stuck: tuple[str, ...] = ()  # those that are known to follow no command
 
 
 class Custom:
     def __init__(
-        self, scenario: Scenario, feeder: Feeder, fleet: Fleet, sun_is_known: bool
+        self,
+        scenario: Scenario,
+        feeder: Feeder,
+        fleet: Fleet,
+        sun_is_known: bool,
+        units: Units | None = None,
     ) -> None:
+        self._units = units
+        self.positions: Mapping[str, int] = {}  # as last commanded
         self._time, self._sun_is_known = scenario.time, sun_is_known
         self._own = _construct(scenario)
         self._index = {device.name: index for index, device in enumerate(fleet.devices)}
@@ -77,9 +87,19 @@ class Custom:
         q_kvar = np.zeros_like(p_kw)
         if not isinstance(answer, Mapping):
             raise SolverFailure(f"decide must return {{name: (p_kw, q_kvar)}}, not {answer!r:.60}")
+        units = self._units
+        moves = {
+            n: answer[n] for n in answer if n not in self._index and units and units.find(str(n))
+        }
+        try:
+            self.positions = commanded(units, moves)
+        except ValueError as error:
+            raise SolverFailure(f"decide: {error}") from None
         for name, setpoint in answer.items():
+            if name in moves:
+                continue
             if name not in self._index:
-                hint = did_you_mean(str(name), self._index)
+                hint = did_you_mean(str(name), [*self._index, *measurement.positions])
                 raise SolverFailure(f"decide named {name!r}, which is not a device.{hint}")
             terminals = self._terminals[self._index[name]]
             try:
@@ -136,6 +156,8 @@ class Custom:
             voltage_pu=dict(zip(problem.feeder.monitors.names, volts.tolist(), strict=True)),
             head_p_kw=head,
             hours=horizon.hours.copy(),
+            positions=dict(measured.positions),
+            stuck=tuple(measured.stuck),
             forecast=forecast | {name: values.copy() for name, values in given.series.items()},
         )
 

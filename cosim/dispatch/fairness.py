@@ -28,12 +28,10 @@ class CostOfFairness:
         available = horizon.problem.variables.fair_range(envelope)[1].sum(axis=1)
         cost, extra = 0.0, 0 * lost
         if (lost > _CURTAILING_SHARE * available).any():
-            other = None
+            other, unfair = None, self._problem.on(horizon.problem.network)
             with suppress(SolverFailure):
                 other = (
-                    None
-                    if horizon.is_late
-                    else self._unfair.plan(replace(horizon, problem=self._problem))
+                    None if horizon.is_late else self._unfair.plan(replace(horizon, problem=unfair))
                 )
             if other is None or not other.converged:
                 return plan

@@ -20,14 +20,16 @@ CERTIFIED = ("reduced", "relaxed")  # these optimise on the exact AC model
 
 
 def method_of(case: "Case") -> str:
-    return case.scenario.controller.method if case.fleet.devices else "none"
+    method = case.scenario.controller.method
+    commands_units = method == "custom" and case.units and case.units.dispatched
+    return method if case.fleet.devices or commands_units else "none"
 
 
 def make_rule(case: "Case", correction: Correction, sun_is_known: bool) -> Rule | None:
     """A rule outlives the model of the feeder, which a planner does not."""
     method = method_of(case)
     if method == "custom":
-        return Custom(case.scenario, case.feeder, case.fleet, sun_is_known)
+        return Custom(case.scenario, case.feeder, case.fleet, sun_is_known, case.units)
     if method == "local":
         return Local(case, correction, sun_is_known)
     return None

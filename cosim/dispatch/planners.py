@@ -102,7 +102,7 @@ class RuleFollower:
             expected.append(step.envelope.clip_step(*commanded[-1]))
             if row + 1 < count:
                 steps = round(step.hours[0] / horizon.hours[0])
-                measurement = _after(step, steps, measurement, *expected[-1])
+                measurement = after(step, steps, measurement, *expected[-1])
                 rest = replace(rest.rows(slice(1, None)), soc=measurement.soc)
         p_kw, q_kvar = np.array(expected).swapaxes(0, 1)
         if every_row:
@@ -114,7 +114,7 @@ class RuleFollower:
         return Answer(plan, *np.array(commanded).swapaxes(0, 1))
 
 
-def _after(
+def after(
     step: Horizon, steps: int, before: Measurement, p_kw: Floats, q_kvar: Floats
 ) -> Measurement:
     network, voltages = step.problem.network, first_flow(step, p_kw, q_kvar)

@@ -25,7 +25,7 @@ class Predictor:
 
     def __init__(self, network: Network, keeps_matrix: bool = False) -> None:
         self._keeps_matrix = keeps_matrix or has_curves(network.feeder, network.fleet)
-        self._network, feeder = network, network.feeder
+        feeder = network.feeder
         self._last: Complexes | None = None
         if has_jumps(feeder.load_ports):
             nothing = np.zeros((1, len(network.sites)), complex)
@@ -42,20 +42,24 @@ class Predictor:
         """The plan with the plant's voltages, and what follows from them. The plant moves on."""
         if horizon.played is None:
             return plan
-        voltages = horizon.played(plan.p_kw, plan.q_kvar, plan.voltages)
+        voltages = horizon.played(horizon.problem.network, plan.p_kw, plan.q_kvar, plan.voltages)
         self._last = voltages[[rows - 1]]
         played = horizon.rows(slice(len(voltages))).plan(plan.p_kw, plan.q_kvar, voltages)
         objective = played.objective if np.isfinite(plan.objective) else plan.objective
         return replace(plan, voltages=voltages, objective=objective, violation=played.violation)
 
-    def _path(self, load: Floats, p_kw: Floats, q_kvar: Floats, planned: Complexes) -> Complexes:
-        network, voltages, last = self._network, planned.copy(), self._last
+    def _path(
+        self, load: Floats, network: Network, p_kw: Floats, q_kvar: Floats, planned: Complexes
+    ) -> Complexes:
+        voltages, last = planned.copy(), self._last
         for row in range(len(load)):
             injection = network.injection(p_kw[[row]], q_kvar[[row]])
             with suppress(RunError):
-                flow = network.flow
+                flow = network.flow.steps(slice(row, row + 1))
                 if not self._keeps_matrix:
-                    flow = PowerFlow(network.feeder, network.sites, (load[row], injection[0]))
+                    flow = PowerFlow(
+                        network.at(row).feeder, network.sites, (load[row], injection[0])
+                    )
                 voltages[row] = flow.solve(load[[row]], injection, last)[0]
             last = voltages[[row]]
         return voltages

@@ -109,6 +109,8 @@ def _device_keys(case: "Case", side: Side) -> list[dict[str, Any]]:
         for device in case.fleet.devices
         for quantity, unit in protocol.DEVICE_SCALARS.items()
     ]
+    units = case.units.dispatched if case.units else ()
+    scalars += [{"key": keys.position(side, unit.name), "type": "double"} for unit in units]
     if side == "plant":
         scalars += [
             {"key": keys.device(side, case.fleet.devices[index].name, "soc"), "type": "double"}

@@ -66,7 +66,7 @@ class Inbox:
 
         last, age = self._last, (step - self._last.step) * self._step_seconds
         p_kw = np.where(np.isnan(last.p_kw), idle.p_kw, last.p_kw)
-        setpoints = Setpoints(step, p_kw, np.nan_to_num(last.q_kvar))
+        setpoints = Setpoints(step, p_kw, np.nan_to_num(last.q_kvar), last.positions)
         if newest is None:
             decision = Decision(setpoints, "held", f"holding the set-points of step {last.step}")
         elif age:
@@ -109,8 +109,11 @@ def _columns(latency: float | None, age: float | None) -> dict[str, float | None
 
 
 def _plain(setpoints: Setpoints) -> list[Any]:
-    return [setpoints.step, setpoints.p_kw.tolist(), setpoints.q_kvar.tolist()]
+    positions = [dict(setpoints.positions)] if setpoints.positions else []
+    return [setpoints.step, setpoints.p_kw.tolist(), setpoints.q_kvar.tolist(), *positions]
 
 
-def _setpoints(step: int, p_kw: list[float], q_kvar: list[float]) -> Setpoints:
-    return Setpoints(step, np.array(p_kw, float), np.array(q_kvar, float))
+def _setpoints(
+    step: int, p_kw: list[float], q_kvar: list[float], positions: dict[str, int] | None = None
+) -> Setpoints:
+    return Setpoints(step, np.array(p_kw, float), np.array(q_kvar, float), positions or {})

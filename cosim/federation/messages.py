@@ -18,6 +18,7 @@ from cosim.arrays import Floats
 from cosim.errors import RunError
 from cosim.federation import protocol
 from cosim.network.feeder import GROUND
+from cosim.network.positions.chosen import commanded
 from cosim.signals import Decision, Measurement, Outcome, Setpoints
 
 if TYPE_CHECKING:
@@ -47,11 +48,14 @@ class _State(_Message):
     source_pu: list[float] | None = None
     source_degrees: list[float] | None = None
     series: dict[str, Annotated[list[float], Field(min_length=1)]] = {}
+    positions: dict[str, int] = {}
+    stuck: list[str] = []
 
 
 class _Setpoints(_Message):
     p_kw: list[float | None]
     q_kvar: list[float | None]
+    positions: dict[str, float] = {}
     status: str = "outside"
     note: str = ""
     predicted_pu: Readings = None
@@ -81,6 +85,7 @@ class _Result(_Message):
     settings: dict[str, float] = {}
     tap_operations: int = 0
     capacitor_operations: int = 0
+    positions: dict[str, int] = {}
 
 
 M = TypeVar("M", bound=_Message)
@@ -134,6 +139,7 @@ class Messages:
                 for device in fleet.devices
                 for each in device.terminals
             ],
+            "units": units.layout() if (units := self._case.units) else [],
             "nodes": list(feeder.nodes),
             "monitors": list(feeder.monitors.names),
             "loads": [load.name for load in feeder.loads],
@@ -162,6 +168,9 @@ class Messages:
             for quantity, values in totals.items()
             for device, value in zip(fleet.devices, values.tolist(), strict=True)
         }
+        scalars |= {
+            self.keys.position(side, name): float(at) for name, at in power.positions.items()
+        }
         if isinstance(power, Outcome):
             for index, soc in zip(fleet.stores, power.soc.tolist(), strict=True):
                 scalars[self.keys.device(side, fleet.devices[index].name, "soc")] = soc
@@ -184,7 +193,11 @@ class Messages:
     def decode_setpoints(self, text: str) -> tuple[Decision, Any]:
         """The decision, with NaN where a terminal is left uncontrolled, and the memory."""
         fields = self._decode(_Setpoints, self.keys.setpoints, text)
-        setpoints = Setpoints(fields.pop("step"), fields.pop("p_kw"), fields.pop("q_kvar"))
+        try:
+            positions = commanded(self._case.units, fields.pop("positions"))
+        except ValueError as error:
+            raise RunError(f"bad message on {self.keys.setpoints}: positions: {error}") from None
+        setpoints = Setpoints(*map(fields.pop, ("step", "p_kw", "q_kvar")), positions=positions)
         memory = fields.pop("memory")
         fields["figures"] = {k: v for k, v in fields["figures"].items() if v is not None}
         return Decision(setpoints, **fields), memory

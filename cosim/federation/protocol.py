@@ -46,5 +46,8 @@ class Keys:
     def device(self, side: Side, device: str, quantity: str) -> str:
         return self.named(f"{side}/device/{device}/{quantity}")
 
+    def position(self, side: Side, unit: str) -> str:
+        return self.named(f"{side}/unit/{unit}/position")
+
     def endpoint(self, side: Side) -> str:
         return self.named(f"{side}/endpoint")

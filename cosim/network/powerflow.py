@@ -4,7 +4,8 @@ The admittance matrix, with the loads' nominal admittance folded in, is factored
 port currents are iterated. Newton's method takes over where that does not settle.
 """
 
-from functools import cached_property
+import copy
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from cosim import simd
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.errors import RunError
 from cosim.network import iteration
+from cosim.network.corner import Corner
 from cosim.network.feeder import GROUND, Feeder
 from cosim.network.loads import law_table, port_power
 
@@ -30,17 +32,10 @@ class PowerFlow:
     """A feeder with constant-power injections at (ports, 2) node pairs. Rows are steps."""
 
     def __init__(
-        self,
-        feeder: Feeder,
-        ports: Ints,
-        fold: tuple[Floats, Complexes] | None = None,
-        moving: Ints | None = None,
+        self, feeder: Feeder, ports: Ints, fold: tuple[Floats, Complexes] | None = None
     ) -> None:
-        """`fold` is one step's load and injection, to fold in instead of the nominal load.
-
-        Among the `moving` nodes, a `MovedFlow` may change the admittances.
-        """
-        self.feeder, self._moving = feeder, moving
+        """`fold` is one step's load and injection, to fold in instead of the nominal load."""
+        self.feeder = feeder
         loads = feeder.load_ports
         every = np.vstack([loads.nodes.reshape(-1, 2), np.reshape(ports, (-1, 2))]).astype(np.int64)
         live = np.append(feeder.energised, False)
@@ -63,13 +58,39 @@ class PowerFlow:
             + sparse.diags_array((~feeder.energised).astype(float))
             + self.incidence.T @ sparse.diags_array(self._folded) @ self.incidence
         )
+        self.let_move(np.zeros(0, np.int64))
+
+    def let_move(self, nodes: Ints) -> None:
+        """Factor the matrix so that `moved` can change the admittances among these nodes."""
+        feeder, self._moving = self.feeder, nodes
+        self._corner: Corner | None = None
+        self._adjoints: list[iteration.Factors] = []  # made when first needed, and shared by copies
         try:
-            self._factors = iteration.factor(self._matrix, every, moving)
+            self._factors = iteration.factor(self._matrix, self._ports, nodes)
         except RuntimeError as error:
             message = f"the admittance matrix of {feeder.name} is singular"
             raise NotConverged(f"{message}: some part of it has no path to ground") from error
         self._work = simd.empty(1, 2 * (len(feeder.nodes) + 1 + len(self._factors.schur)))
         self._open()
+
+    def moved(self, changes: Complexes, which: Ints) -> Self:
+        """The same flow, with `changes[which[t]]` added among the moving nodes in step t."""
+        try:
+            corner = Corner.of(
+                self._moving, self._factors.schur, self._open_circuit, changes, which
+            )
+        except np.linalg.LinAlgError as error:
+            raise NotConverged("the admittance matrix is singular at these positions") from error
+        return self._with(corner)
+
+    def steps(self, steps: slice) -> Self:
+        """The flow of some of its steps."""
+        return self._with(self._corner.steps(steps)) if self._corner else self
+
+    def _with(self, corner: Corner) -> Self:
+        flow = copy.copy(self)
+        flow._corner, flow._factors = corner, self._factors._replace(corner=corner.packed)
+        return flow
 
     def set_source(self, source_pu: Complexes) -> None:
         """Hold these in place of `Feeder.source_pu`. The factorisation stays."""
@@ -110,12 +131,12 @@ class PowerFlow:
         return self._solve_apart(load, injection, guess)
 
     def _solve_apart(self, load: Floats, injection: Complexes, guess: Complexes) -> Complexes:
-        if len(load) > 1:
-            each = (
-                PowerFlow.solve(self, load[[t]], injection[[t]], guess[t]) for t in range(len(load))
-            )
-            return np.vstack(list(each))
-        return self._newton(load, injection, guess)
+        if len(load) == 1:
+            return self._newton(load, injection, guess)
+        size = simd.WIDTH if len(load) > simd.WIDTH else 1
+        parts = (slice(first, first + size) for first in range(0, len(load), size))
+        each = (PowerFlow.solve(self.steps(t), load[t], injection[t], guess[t]) for t in parts)
+        return np.vstack(list(each))
 
     def adjoint(
         self,
@@ -157,9 +178,12 @@ class PowerFlow:
         per_power = 1 / self._divisor(voltages[None])[0, self._loads :].conj()
         return sparse.csr_array(self.incidence[self._loads :].T @ sparse.diags_array(per_power))
 
-    @cached_property
+    @property
     def _adjoint_factors(self) -> iteration.Factors:
-        return iteration.factor(self._matrix.conj().T, self._ports, self._moving)
+        if not self._adjoints:
+            self._adjoints += [iteration.factor(self._matrix.conj().T, self._ports, self._moving)]
+        factors = self._adjoints[0]
+        return factors._replace(corner=self._corner.packed_adjoint) if self._corner else factors
 
     def _across(self, voltages: Complexes) -> Complexes:
         grounded = np.hstack([voltages, np.zeros((len(voltages), 1))])
@@ -214,7 +238,9 @@ class PowerFlow:
         return np.vstack(list(solved))
 
     def _matrix_at(self, step: int) -> sparse.sparray:
-        return self._matrix
+        if self._corner is None:
+            return self._matrix
+        return self._matrix + self._corner.matrix(step, len(self.feeder.nodes))
 
     def _solve_directly(
         self, matrix: sparse.sparray, direct: Complexes, mirrored: Complexes, currents: Complexes
@@ -236,7 +262,10 @@ class PowerFlow:
 
     def _absorbed(self, voltages: Complexes) -> Complexes:
         """The currents that the ports must inject for one step to have these voltages."""
-        return (self._matrix @ (voltages - self._open_circuit).T).T
+        currents = self._matrix @ (voltages[0] - self._open_circuit)
+        if self._corner:
+            currents += self._corner.matrix(0, len(currents)) @ voltages[0]
+        return currents[None]
 
     def _newton(self, load: Floats, injection: Complexes, voltages: Complexes) -> Complexes:
         for _ in range(_MOST_NEWTON_STEPS):

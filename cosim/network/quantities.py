@@ -28,7 +28,7 @@ def _loss_factor(feeder: Feeder, mutual: bool) -> sparse.csr_array:
     by_phase = [not mutual and b.kind == "line" and len(b.nodes) == 2 for b in counted]
     parts = [
         _factor(feeder, [b for b, own in zip(counted, by_phase, strict=True) if own == kind], rows)
-        for kind, rows in ((False, _conductance_rows), (True, _own_resistance_rows))
+        for kind, rows in ((False, conductance_rows), (True, _own_resistance_rows))
     ]
     return sparse.csr_array(sparse.vstack(parts))
 
@@ -42,7 +42,7 @@ def impedance_factor(feeder: Feeder) -> sparse.csr_array:
 def _impedance_factor(feeder: Feeder) -> sparse.csr_array:
     elements: list[Branch | Source] = [branch for branch in feeder.branches if branch.in_losses]
     elements += feeder.sources
-    return _factor(feeder, elements, lambda y: _conductance_rows((1 + 1j) * y))
+    return _factor(feeder, elements, lambda y: conductance_rows((1 + 1j) * y))
 
 
 def _factor(
@@ -65,7 +65,8 @@ def _factor(
     return sparse.csr_array(sparse.vstack(parts))
 
 
-def _conductance_rows(y: Complexes) -> Complexes:
+def conductance_rows(y: Complexes) -> Complexes:
+    """For each of a stack of admittances, F such that it loses |F v|^2."""
     values, vectors = np.linalg.eigh((y + y.conj().swapaxes(1, 2)) / 2)
     values[values < _ROUNDING * np.abs(y).max(axis=(1, 2))[:, None]] = 0
     return np.sqrt(values)[:, :, None] * vectors.conj().swapaxes(1, 2)

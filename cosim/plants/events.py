@@ -17,6 +17,13 @@ def check_events(case: Case) -> None:
                     case.load_indices([name])
                 elif event.action in ("open", "close"):
                     case.switch_settings(name, event.action == "close")
+                elif case.units and case.units.knows(name):
+                    continue
+                elif event.action == "refuse":
+                    raise InputError(
+                        f"{name!r} is no tap or capacitor that moves. Name one, and set"
+                        ' feeder.controls = "dispatched".'
+                    )
                 elif name.lower() not in devices:
                     hint = did_you_mean(name.lower(), devices) or " Name a battery, a PV or an EV."
                     raise InputError(f"there is no device {name!r}.{hint}")
@@ -29,14 +36,18 @@ def check_events(case: Case) -> None:
 def apply_events(plant: Plant, case: Case, step: int) -> list[str]:
     """Apply the events of this step, before it is measured, and return them in words."""
     due = [event for event in case.scenario.event if event.step(case.scenario.time) == step]
+    devices = {device.name.lower() for device in case.fleet.devices} if due else set()
     for event in due:
         if event.factor is not None:
             plant.scale_loads(event.target or None, event.factor)
             continue
         for name in event.target:
+            is_device = event.action in ("trip", "restore") and name.lower() in devices
+            if not is_device and plant.disturb_units(event.action, name):
+                continue
             if event.action in ("open", "close"):
                 plant.switch(name, event.action == "close")
-            else:
+            elif is_device:
                 plant.set_in_service(name, event.action == "restore")
     return [_words(event) for event in due]
 

@@ -11,6 +11,8 @@ from cosim.devices import Envelope
 from cosim.devices.tripping import Trips
 from cosim.errors import InputError, did_you_mean
 from cosim.network.feeder import GROUND
+from cosim.plants.delayed import Delayed
+from cosim.plants.drives import Drives
 from cosim.plants.engine import Engine, Flow
 from cosim.plants.settling import Settling
 from cosim.signals import Measurement, Outcome, Setpoints
@@ -21,6 +23,10 @@ ENGINES = ("opendss", "gridlabd", "sweep")
 def open_engine(case: Case, name: str | None = None, uncommanded: bool = False) -> Engine:
     """The engine of that name, or the scenario's. See `Plant` for `uncommanded`."""
     as_written = uncommanded or case.uncommanded
+    case = case.without_commands() if as_written else case
+    active = bool(case.units and case.units.others_act)
+    if active and case.scenario.feeder.control_delays:
+        return Delayed(case, lambda: open_engine(case.under("fixed"), name, uncommanded))
     name = name or case.scenario.plant.engine
     engine: Engine
     if name == "opendss":
@@ -37,7 +43,6 @@ def open_engine(case: Case, name: str | None = None, uncommanded: bool = False) 
         engine = SweepEngine(case)
     else:
         raise InputError(f"{name!r} is not an engine. Choose from {', '.join(ENGINES)}.")
-    active = case.scenario.feeder.controls == "active"
     if case.opendss is not None and (
         active or (as_written and case.own) or case.opendss.roles.native
     ):
@@ -57,10 +62,11 @@ class Plant:
     def __init__(
         self, case: Case, engine: Engine | str | None = None, uncommanded: bool = False
     ) -> None:
-        self.case = case
+        self.case = case = case.without_commands() if uncommanded else case
         if engine is None or isinstance(engine, str):
             engine = open_engine(case, engine, uncommanded)
         self.engine = engine
+        self._drives = Drives(case.units, case.scenario.time, engine) if case.units else None
         self.step = 0
         self.flow: Flow | None = None  # of the last step
         self.settling, self._trips = Settling(case), Trips(case.feeder, case.fleet)
@@ -97,6 +103,8 @@ class Plant:
             measured = readings.get("load")
             rest = np.nan if measured is None else measured
             readings["load"] = np.where(scaled & np.isnan(rest), self._conditions(1)[0], rest)
+        if self._drives:
+            readings |= {"positions": self._drives.positions, "stuck": self._drives.stuck}
         settings = dict(self.engine.settings())
         return Measurement(
             self.step, self._soc.copy(), self._working(settings), settings, **readings
@@ -132,6 +140,7 @@ class Plant:
 
         self._follow_source_shapes(span)
         by_itself = (self._by_itself & working)[fleet.owner]
+        driven = self._drives.move(self.step, setpoints.positions) if self._drives else {}
         positions = self.engine.positions()
         kva = np.where(by_itself, np.nan, p_kw) + 1j * q_kvar
         flow, kva = self.settling.solve(
@@ -171,8 +180,9 @@ class Plant:
             loading_pu=loading_pu,
             most_loaded=most_loaded,
             settings=settings,
-            tap_operations=_operations(moves, "tap"),
-            capacitor_operations=_operations(moves, "step"),
+            tap_operations=_operations(moves, "tap") + driven.get("tap", 0),
+            capacitor_operations=_operations(moves, "step") + driven.get("capacitor", 0),
+            positions=self._drives.positions if self._drives else {},
             tripped=tripped,
             source_pu=self._source_pu,
         )
@@ -219,6 +229,10 @@ class Plant:
     def switch(self, element: str, closed: bool) -> None:
         self.engine.change(self.case.switch_settings(element, closed))
 
+    def disturb_units(self, action: str, target: str) -> bool:
+        """Apply an event to the taps or capacitors of that name. Say whether that is all of it."""
+        return bool(self._drives and self._drives.suffer(action, target))
+
     def snapshot(self) -> dict[str, Any]:
         """All that `restore` needs, fit for JSON."""
         scaled = np.flatnonzero(self._load_scale != 1)
@@ -230,6 +244,7 @@ class Plant:
             "settings": dict(self.engine.settings()),
             **({"devices": devices} if (devices := self.engine.snapshot()) else {}),
             **self._trips.snapshot(),
+            **({"drives": self._drives.snapshot()} if self._drives else {}),
             "readings": {
                 name: _plain(value) for name, value in self._readings.items() if value is not None
             },
@@ -250,6 +265,8 @@ class Plant:
         self.engine.skip(self.step * self.case.scenario.step_hours * 3600)
         self.engine.restore(state.get("devices", {}))
         self.engine.change(state["settings"])
+        if self._drives and "drives" in state:
+            self._drives.restore(state["drives"])
 
     def close(self) -> None:
         self.engine.close()

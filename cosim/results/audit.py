@@ -1,9 +1,12 @@
 """Whether a run's record of set-points holds together, whatever engine solves the feeder."""
 
+import json
+
 import numpy as np
 
 from cosim.arrays import Floats
 from cosim.case import Case
+from cosim.network.positions.chosen import commanded
 from cosim.plants.plant import Plant
 from cosim.plants.settling import CURVE_TOLERANCE
 from cosim.results.folder import Run
@@ -39,7 +42,9 @@ class Audit:
             self._fail("steps.csv has a row without losses")
 
     def commanded(self, row: int, step: int) -> Setpoints:
-        return Setpoints(step, *np.nan_to_num(self._at(row)[:, :2].T, posinf=0, neginf=0))
+        p_kw, q_kvar = np.nan_to_num(self._at(row)[:, :2].T, posinf=0, neginf=0)
+        column = "positions" if self._outside else "commanded_positions"
+        return Setpoints(step, p_kw, q_kvar, self._positions(row, column))
 
     def realised(self, row: int) -> dict[int, tuple[float, float]]:
         """kW and kvar per terminal, as `Plant.apply` takes them."""
@@ -48,6 +53,11 @@ class Audit:
 
     def check(self, row: int, span: int, before: Measurement, after: Outcome, plant: Plant) -> None:
         """Realised power must be the command as clipped, and the charge must follow from it."""
+        if not self._outside and self._positions(row, "positions") != after.positions:
+            self._fail(
+                f"at {self._steps['time'].iat[row]}, the positions are not what their commands"
+                f" give, which is {json.dumps(after.positions)}"
+            )
         if self._outside or not self._labels:
             return
         case, fleet = self._case, self._case.fleet
@@ -91,6 +101,14 @@ class Audit:
         if row == len(self._steps) - 1 and found != wanted:
             self.problem = f"setpoints.csv has {found:,} rows, not {wanted:,}"  # the root cause
         return self._values
+
+    def _positions(self, row: int, column: str) -> dict[str, int]:
+        text = self._steps[column].iat[row] if column in self._steps else ""
+        try:
+            return commanded(self._case.units, dict(json.loads(text or "{}")))
+        except (TypeError, ValueError):
+            self._fail(f"at {self._steps['time'].iat[row]}, {column} in steps.csv cannot be read")
+            return {}
 
     def _where(self, row: int, terminal: int) -> str:
         device, name = self._labels[terminal]

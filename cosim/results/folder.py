@@ -30,7 +30,8 @@ SETPOINT_COLUMNS = (
     *("time", "device", "terminal", "p_command_kw", "q_command_kvar", "p_kw", "q_kvar", "soc"),
 )
 VOLTAGE_COLUMNS = ("time", "node", "predicted_pu", "realised_pu")
-_TEXT_COLUMNS = ("status", "worst_node", "note", "settings", "device", "terminal")
+_TEXT_COLUMNS: tuple[str, ...] = ("status", "worst_node", "note", "settings", "device", "terminal")
+_TEXT_COLUMNS += ("positions", "commanded_positions")
 _AS_WRITTEN: dict[str, Any] = {
     "dtype": dict.fromkeys(_TEXT_COLUMNS, str),
     "keep_default_na": False,

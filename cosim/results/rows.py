@@ -67,11 +67,17 @@ class Rows:
                 for name in _BASELINE_COLUMNS
                 if name in figures
             },
+            "baseline_tap_operations": baseline and baseline.tap_operations,
+            "baseline_capacitor_operations": baseline and baseline.capacitor_operations,
             "note": " ".join(decision.note.split()),
             "settings": json.dumps(dict(outcome.settings)) if outcome.settings else "",
         }
         if outcome.tripped is not None:
             row |= {"tripped": outcome.tripped, "baseline_tripped": baseline and baseline.tripped}
+        if (units := self._case.units) and units.dispatched:
+            reached = outcome.positions or units.by_name(units.positions(outcome.settings))
+            row["positions"] = json.dumps(dict(reached))
+            row["commanded_positions"] = json.dumps(dict(commanded.positions))
         row |= _source_columns(outcome.source_pu)
         row |= self._case.profiles.levels(outcome.step, span)
         series = self._case.profiles.window(outcome.step, span).series

@@ -111,7 +111,7 @@ def _recorded_voltages(run: Run, case: Case) -> Iterator[tuple[Floats, Floats]]:
 
 def _open(run: Run, case: Case, name: str) -> Engine:
     engine = open_engine(case, name)
-    changing = case.scenario.feeder.controls == "active" or any(
+    changing = bool(case.units and case.units.others_act) or any(
         load.follows == "measured" for load in case.feeder.loads
     )
     moved = "settings" in run.steps and bool(run.steps["settings"].str.contains("source.").any())

@@ -234,6 +234,8 @@ def _prediction(summary: Mapping[str, Any]) -> str:
 
 
 def _gap(summary: Mapping[str, Any]) -> str:
+    if (gap := summary.get("max_gap_at_positions_percent")) is not None:
+        return f"at most {gap:.2g}% at the planned positions; no bound covers all positions"
     gap, bounded = summary.get("max_gap_percent"), summary.get("bounded_steps", 0)
     if gap is None:
         return "no lower bound"
@@ -263,11 +265,15 @@ def _statuses(summary: Mapping[str, Any]) -> str:
 
 def _operations(summary: Mapping[str, Any]) -> str:
     taps, capacitors = summary.get("tap_operations"), summary.get("capacitor_operations")
-    if not (taps or capacitors or summary.get("controls") == "active"):
+    if not (taps or capacitors or summary.get("controls", "fixed") != "fixed"):
         return ""
-    return (
+    words = (
         f"{_plural(taps or 0, 'tap operation')}, {_plural(capacitors or 0, 'capacitor operation')}"
     )
+    taps, capacitors = (summary.get(f"baseline_{kind}_operations") for kind in ("tap", "capacitor"))
+    if taps is None or capacitors is None or summary.get("method") == "none":
+        return words
+    return f"{words}, against {taps:,} and {capacitors:,} with no control"
 
 
 def _inverters(summary: Mapping[str, Any]) -> str:

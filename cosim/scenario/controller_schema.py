@@ -25,6 +25,7 @@ OBJECTIVES = {
     "degradation": None,
     "soc_target": None,
     "curtailment": None,
+    "operations": None,
 }
 
 

@@ -14,7 +14,8 @@ class FeederSection(Section):
     model: str = Field(description="a bundled name, a .dss or a .glm")
     commands: tuple[str, ...] = Field((), description="OpenDSS commands run after compiling")
     load_model: Literal["native", "constant_power"] = "native"
-    controls: Literal["fixed", "active"] = "fixed"
+    controls: Literal["fixed", "active", "dispatched"] = "fixed"
+    control_delays: bool = Field(False, description="active controls keep delays and dead times")
     devices: Literal["control", "leave", "native"] = "control"
     dispatch: tuple[Name, ...] = Field((), description="native devices to dispatch all the same")
 

@@ -76,7 +76,7 @@ class Link(Section):
 
 class Event(Section):
     at: EventTime = Field(description='since the start, as in "10min", or a date and time')
-    action: Literal["trip", "restore", "open", "close", "scale_load"]
+    action: Literal["trip", "restore", "open", "close", "refuse", "scale_load"]
     target: tuple[Name, ...] = Field((), description="devices, lines or loads")
     factor: float | None = Field(None, ge=0, le=1000, description="for scale_load")
 

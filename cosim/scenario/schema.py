@@ -25,6 +25,7 @@ from cosim.scenario.fleet_schema import FleetSection
 from cosim.scenario.forecast_schema import ForecastSection
 from cosim.scenario.horizon import spans_of, spans_on_the_clock
 from cosim.scenario.operation import Event, Federation, Link, Realtime, check_operation
+from cosim.scenario.positions_schema import PositionsSection, check_positions
 from cosim.scenario.profile_schema import ProfilesSection
 from cosim.scenario.section import Interval, Section
 from cosim.scenario.sizes import MAX_DEVICES, MAX_FLEETS
@@ -65,6 +66,7 @@ class Scenario(Section):
     deferrable: tuple[DeferrableSection, ...] = Field((), max_length=MAX_DEVICES)
     fleet: tuple[FleetSection, ...] = Field((), max_length=MAX_FLEETS)
     demand_charge: tuple[DemandCharge, ...] = Field((), max_length=MAX_DEMAND_CHARGES)
+    positions: PositionsSection = _section(PositionsSection)
     limits: LimitsSection = _section(LimitsSection)
     controller: ControllerSection = _section(ControllerSection)
     plant: PlantSection = _section(PlantSection)
@@ -119,6 +121,7 @@ class Scenario(Section):
         problems += check_operation(
             self.time, self.realtime, self.link, self.event, self.federation
         )
+        problems += check_positions(self)
         problems += check_sunspec(self.sunspec, self.federation)
         if problems:
             raise ValueError("\n".join(problems))

@@ -50,7 +50,7 @@ def preflight(case: Case, further_warnings: Iterable[str] = ()) -> Findings:
     evs = [device for device in fleet.devices if isinstance(device, EV)]
     if evs and not any(session.arrive < hours for ev in evs for session in ev.sessions):
         warnings.append("No EV is plugged in during the run. Check time.start and the sessions.")
-    if not fleet.devices:
+    if not (fleet.devices or (case.units and case.units.dispatched)):
         warnings.append(
             "There is nothing to control. Add a [[battery]], [[pv]], [[ev]] or [[fleet]]."
         )

@@ -19,6 +19,7 @@ from cosim.case import Case, load_case
 from cosim.dispatch.controller import Controller
 from cosim.errors import InputError, RunError, did_you_mean
 from cosim.federation.messages import as_received
+from cosim.network.positions.chosen import commanded
 from cosim.results import layout, reservation
 from cosim.results.folder import Run, open_run
 from cosim.scenario.load import Overrides, load_scenario
@@ -49,6 +50,11 @@ class Step:
         """Each node's voltage, as limits apply to it."""
         names = self._case.feeder.monitors.names
         return dict(zip(names, self._outcome.monitor_pu.tolist(), strict=True))
+
+    @property
+    def positions(self) -> dict[str, int]:
+        """Each dispatched tap's steps from neutral, and each capacitor's steps in use."""
+        return dict(self._outcome.positions)
 
     @cached_property
     def p_kw(self) -> dict[str, float]:
@@ -120,19 +126,26 @@ class Simulation:
     def steps_done(self) -> int:
         return self._side.plant.step
 
-    def step(self, setpoints: Commands | None = None) -> Step:
+    def step(
+        self, setpoints: Commands | None = None, positions: Mapping[str, int] | None = None
+    ) -> Step:
         """Take one step, and return what the plant did.
 
         `setpoints` maps names of devices to (p_kw, q_kvar), positive into the grid and shared
-        equally between a device's terminals. They replace the controller's for this step.
+        equally between a device's terminals. `positions` maps names of dispatched taps and
+        capacitors to whole positions. Both replace the controller's for this step.
         """
         if self._resources is None or self.steps_done >= self.steps:
             state = "is closed" if self._resources is None else f"has taken its {self.steps} steps"
             raise RunError(f"the simulation {state}.")
         commands = self._per_terminal(setpoints) if setpoints else None
         try:
+            moves = commanded(self._side.case.units, positions or {})
+        except ValueError as error:
+            raise InputError(f"positions: {error}") from None
+        try:
             with self._threads.limit(limits=1):  # as in the federates
-                return self._step(commands)
+                return self._step(commands, moves)
         except BaseException as error:
             self._abandon(error)
             raise
@@ -156,13 +169,13 @@ class Simulation:
         else:
             self._abandon(error)
 
-    def _step(self, commands: Floats | None) -> Step:
+    def _step(self, commands: Floats | None, moves: Mapping[str, int]) -> Step:
         side, step, began = self._side, self.steps_done, time.monotonic()
         state = side.observe()
         decision = None if state is None else self._decide(state)
         idle = side.plant.idle()
-        if commands is not None:
-            decision = _overruled(decision or Decision(idle, ""), commands)
+        if commands is not None or moves:
+            decision = _overruled(decision or Decision(idle, ""), commands, moves)
         if decision:
             side.inbox.receive(decision, step, time.monotonic() - began)
         outcome = side.apply(idle, self._memory, {})
@@ -217,10 +230,14 @@ class Simulation:
                 self._side.recorder.finish(status, cause, self._side.warnings())
 
 
-def _overruled(decision: Decision, commands: Floats) -> Decision:
+def _overruled(decision: Decision, commands: Floats | None, moves: Mapping[str, int]) -> Decision:
     """The controller's prediction and objective were for its own set-points, so they go."""
     own = decision.setpoints
-    p_kw, q_kvar = np.where(np.isnan(commands), [own.p_kw, own.q_kvar], commands)
+    p_kw, q_kvar = own.p_kw, own.q_kvar
+    if commands is not None:
+        p_kw, q_kvar = np.where(np.isnan(commands), [p_kw, q_kvar], commands)
     return Decision(
-        Setpoints(own.step, p_kw, q_kvar), "outside", solve_seconds=decision.solve_seconds
+        Setpoints(own.step, p_kw, q_kvar, {**own.positions, **moves}),
+        "outside",
+        solve_seconds=decision.solve_seconds,
     )

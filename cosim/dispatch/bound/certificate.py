@@ -8,8 +8,10 @@ import numpy as np
 from cosim.dispatch.bound import devices
 from cosim.dispatch.bound.lagrangian import Lagrangian
 from cosim.dispatch.bound.network import Quadratics
+from cosim.dispatch.bound.pieces import Pieces, TooManyPieces
 from cosim.dispatch.bound.tangents import least_value
 from cosim.dispatch.model.problem import Horizon, Method, Plan, SolverFailure
+from cosim.dispatch.positions.network import MovedNetwork
 from cosim.elimination import TooDense
 from cosim.network.powerflow import NotConverged
 
@@ -30,7 +32,8 @@ class LowerBound:
         self._layout = devices.layout_of(first.problem)
         self._network: Quadratics | None = None
         with suppress(TooDense):
-            self._network = Quadratics(first.problem)
+            moves = isinstance(first.problem.network, MovedNetwork)
+            self._network = (Pieces if moves else Quadratics)(first.problem)
         if self._network and not LowerBound._kernels_loaded:
             LowerBound._kernels_loaded = True
             self._rehearse(self._network, first.rows(slice(1)))
@@ -53,7 +56,10 @@ class LowerBound:
             return None
         bound = sum(map(least_value, horizon.terms), 0.0)
         if self._network:
-            bound = max(bound, self._lagrangian_bound(self._network, horizon, plan))
+            try:
+                bound = max(bound, self._lagrangian_bound(self._network, horizon, plan))
+            except TooManyPieces:
+                return None
         return bound if np.isfinite(bound) else None
 
     def _lagrangian_bound(self, network: Quadratics, horizon: Horizon, plan: Plan) -> float:

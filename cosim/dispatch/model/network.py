@@ -40,6 +40,18 @@ class Network:
         self.feeder = self.flow.feeder
         return True
 
+    def rows(self, rows: slice) -> "Network":
+        """For some rows of a horizon. They differ only where taps and capacitors move."""
+        return self
+
+    def at(self, row: int) -> "Network":
+        """With the `feeder` and `limits` of that row."""
+        return self
+
+    def phasors(self, voltages: Complexes) -> Complexes:
+        """(steps, rows of `limits.matrix`) the phasors whose sizes are limited."""
+        return (self.limits.matrix @ voltages.T).T
+
     def injection(self, p_kw: Floats, q_kvar: Floats) -> Complexes:
         """(steps, sites) per unit."""
         return (self.per_site @ (p_kw + 1j * q_kvar).T).T

@@ -122,4 +122,5 @@ _DEFINITIONS: dict[str, Callable[[Horizon], Iterable[Term]]] = {
     "degradation": _degradation,
     "soc_target": _soc_target,
     "curtailment": _curtailment,
+    "operations": lambda _: (),  # no set-point changes them; see `cosim.dispatch.positions`
 }

@@ -28,7 +28,7 @@ class SolverFailure(RuntimeError):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What stays the same from minute to minute, until a tap or switch moves."""
+    """What stays the same from minute to minute, until a switch moves."""
 
     network: Network
     objective: Callable[[Horizon], tuple[Term, ...]]
@@ -52,6 +52,14 @@ class Problem:
     @cached_property
     def variables(self) -> Variables:
         return Variables(self.fleet, self.fair, self.tied)
+
+    def on(self, network: Network) -> Problem:
+        """The same problem under other positions of the taps and capacitors."""
+        if network is self.network:
+            return self
+        moved = replace(self, network=network)
+        vars(moved)["variables"] = self.variables
+        return moved
 
 
 class DemandWindow(NamedTuple):
@@ -92,7 +100,7 @@ class Horizon:
     deadline: float | None = None  # on time.monotonic(): answer with the best plan by then
     # Where the power flow has several solutions: those that the plant will find, from a plan's
     # real and reactive power and its voltages.
-    played: Callable[[Floats, Floats, Complexes], Complexes] | None = None
+    played: Callable[[Network, Floats, Floats, Complexes], Complexes] | None = None
 
     @cached_property
     def envelope(self) -> Envelope:
@@ -110,12 +118,19 @@ class Horizon:
     def is_late(self) -> bool:
         return self.deadline is not None and time.monotonic() > self.deadline
 
+    def on(self, network: Network) -> Horizon:
+        """The same horizon under other positions of the taps and capacitors."""
+        moved = replace(self, problem=self.problem.on(network))
+        vars(moved).update(envelope=self.envelope, terms=self.terms)
+        return moved
+
     def rows(self, rows: slice) -> Horizon:
         """Some of its steps, from the same state."""
         given = self.conditions
         series = {name: values[rows] for name, values in given.series.items()}
         return replace(
             self,
+            problem=self.problem.on(self.problem.network.rows(rows)),
             start_hours=self.start_hours + float(self.hours[: rows.start or 0].sum()),
             hours=self.hours[rows],
             conditions=replace(

@@ -52,7 +52,7 @@ class LimitRows:
         )
         self.across = Rows(support[:0], np.zeros((len(turn), 0, response.rows.shape[1])))
         if anywhere.any():
-            phasors = (limits.matrix @ flow.voltages.T).T
+            phasors = instance.network.phasors(flow.voltages)
             facing = np.take_along_axis(phasors, self.chosen * anywhere, axis=1)
             turn *= np.where(anywhere, np.exp(1j * np.angle(facing)), 1)
             # Such a magnitude curves across its own direction, far more than a voltage's.

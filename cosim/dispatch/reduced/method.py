@@ -140,7 +140,8 @@ def _as_the_plant_finds_it(
     horizon, jumps = instance.horizon, instance.response.jumps
     for attempt in range(1, _MOST_REPLAYS + 1) if horizon.played and len(jumps) else ():
         assert horizon.played
-        found = jumps.sizes(horizon.played(*instance.setpoints(at.point.u), at.flow.voltages))
+        setpoints = instance.setpoints(at.point.u)
+        found = jumps.sizes(horizon.played(instance.network, *setpoints, at.flow.voltages))
         every = np.ones(len(found), bool)
         if horizon.is_late or not instance.keep_off_jumps(at.flow, found, every, attempt).any():
             break

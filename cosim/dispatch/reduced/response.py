@@ -66,6 +66,7 @@ class Response:
         point = voltages[step]
         if self._reference is not None and np.abs(point - self._reference).max() < _STALE_PU:
             return
+        network = network.at(step)
         jacobian = network.flow.jacobian(load[step], injection[step], point)
         currents = network.flow.site_currents(point)
         head, rows = _linear_rows(network, self.jumps, point)

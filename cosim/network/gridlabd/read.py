@@ -1,7 +1,7 @@
 """A user's .glm as a `Feeder`, read back from GridLAB-D itself."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import datetime
 from pathlib import Path
 
@@ -88,13 +88,6 @@ class Model:
         names, volts = grid.layout.names, abs(grid.layout.volts)
         energised = self.energised(state)
 
-        branches = []
-        for link in grid.links:
-            closed = grid.closed_phases(link, state)
-            live = [phase for phase in closed if energised[link.start.nodes[phase]]]
-            if phases := closed if link.couples_phases else live or closed:
-                taps = np.array([state.get(f"{link.name}.tap{n}", 0) for n in (1, 2, 3)])
-                branches.append(link_branch(link, phases, taps, self.snapshot, volts))
         sources = [
             Source(
                 f"source.{grid.name(bus.item)}",
@@ -119,7 +112,7 @@ class Model:
             nodes=names,
             base_kv=volts / 1e3,
             energised=energised,
-            branches=(*branches, *self._capacitors(state)),
+            branches=tuple(self.branches(state)),
             sources=tuple(sources),
             loads=(*steady.loads, *loads),
             load_ports=demand.polynomial_ports(
@@ -132,6 +125,19 @@ class Model:
             coordinates=self._coordinates(),
             warnings=self.warnings,
         )
+
+    def branches(
+        self, state: Mapping[str, float], only: Collection[str] | None = None
+    ) -> list[Branch]:
+        grid, energised, branches = self.grid, self.energised(state), []
+        volts = abs(grid.layout.volts)
+        for link in (link for link in grid.links if only is None or link.name in only):
+            closed = grid.closed_phases(link, state)
+            live = [phase for phase in closed if energised[link.start.nodes[phase]]]
+            if phases := closed if link.couples_phases else live or closed:
+                taps = np.array([state.get(f"{link.name}.tap{n}", 0) for n in (1, 2, 3)])
+                branches.append(link_branch(link, phases, taps, self.snapshot, volts))
+        return branches + [b for b in self._capacitors(state) if only is None or b.name in only]
 
     def energised(self, state: Mapping[str, float]) -> Bools:
         grid = self.grid

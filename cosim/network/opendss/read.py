@@ -114,6 +114,13 @@ class Model:
     def switch_settings(self, element: str, closed: bool) -> dict[str, float]:
         return {self._settings.switch_key(element): float(closed)}
 
+    def settled(self) -> Circuit:
+        """A circuit to read from, with its taps and capacitors as they settled."""
+        if self._unused:
+            return self._unused
+        self._settings.move_to({})
+        return self._settings.circuit
+
     @cached_property
     def _settings(self) -> Settings:
         return Settings(self.open_circuit())

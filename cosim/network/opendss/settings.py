@@ -1,9 +1,10 @@
 """Taps, capacitor steps and switches of a circuit, by key.
 
 Keys read "transformer.reg1.tap2" (a ratio), "capacitor.c1.step1" and "line.sw1.closed" (0 or 1).
+With "transformer.reg1.held" at 1, the element's own control does not move it.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from cosim.errors import InputError, did_you_mean
 from cosim.network.opendss.circuit import Circuit
@@ -12,6 +13,7 @@ from cosim.network.opendss.session import Element
 _KINDS = {
     "tap": ("transformer", "autotrans"),
     "step": ("capacitor",),
+    "held": ("transformer", "autotrans", "capacitor"),
     "closed": ("line", "transformer", "autotrans", "capacitor", "reactor"),
 }
 _SAME = 1e-9
@@ -23,10 +25,17 @@ class Settings:
     def __init__(self, circuit: Circuit) -> None:
         self.circuit = circuit
         self._settled: dict[str, float] = {}
+        self._held: set[str] = set()
+        self._free: list[tuple[str, Element]] = []  # each control that acts, with its element
 
-    def release_controls(self) -> None:
-        """Let the regulator and capacitor controls act in every solve, and report their moves."""
+    def release_controls(self, but: Collection[str] = ()) -> None:
+        """Let the controls of all other elements act in every solve, and report their moves."""
         session = self.circuit.session
+        for control in session.elements("regcontrol", "capcontrol"):
+            if (element := controlled_element(control)) and element.name in but:
+                control.active().Enabled(False)
+            elif element:
+                self._free.append((element.name, control))
         session.run("set controlmode=static")
         for control in session.elements("capcontrol"):
             # No time passes between snapshots, so a dead time would never end.
@@ -37,13 +46,10 @@ class Settings:
         """Watch the taps and capacitors that have a control, and give all that are watched."""
         session = self.circuit.session
         for control in session.elements("regcontrol"):
-            name = control.text("transformer")
-            found = (session.find(f"{kind}.{name}") for kind in _KINDS["tap"])
-            if transformer := next(filter(None, found), session.find(name)):
+            if transformer := controlled_element(control):
                 self._watch(f"{transformer.name}.tap{control.integer('tapwinding')}")
         for control in session.elements("capcontrol"):
-            name = control.text("capacitor").removeprefix("capacitor.")
-            if capacitor := session.find(f"capacitor.{name}"):
+            if capacitor := controlled_element(control):
                 for step in range(capacitor.integer("numsteps")):
                     self._watch(f"{capacitor.name}.step{step + 1}")
         return self.watched()
@@ -78,7 +84,7 @@ class Settings:
         found = {}
         for key in self._settled:
             element, field, place = self._parse(key)
-            size = _tap_size(element, place) if field == "tap" else 1
+            size = tap_size(element, place) if field == "tap" else 1
             found[key] = self._get(key) / size
         return found
 
@@ -116,7 +122,9 @@ class Settings:
         if field == "tap":
             return round(float(element.numbers("taps")[place]), 12)
         if field == "step":
-            return float(_steps(element)[place])
+            return float(capacitor_steps(element)[place])
+        if field == "held":
+            return float(element.name in self._held)
         if not element.enabled:
             return 0.0
         active = element.active()
@@ -127,13 +135,17 @@ class Settings:
         if field == "tap":
             element.edit(wdg=place + 1, tap=repr(float(value)))
         elif field == "step":
-            steps = _steps(element)
+            steps = capacitor_steps(element)
             steps[place] = round(value)
             element.edit(states=" ".join(map(str, steps)))
             # A capacitor control opens the terminal along with the last step.
             (element.active().Close if any(steps) else element.active().Open)(1, 0)
             for control in self.circuit.session.elements("capcontrol"):
                 control.edit(capacitor=control.text("capacitor"))  # takes up the new state
+        elif field == "held":
+            self._held = self._held | {element.name} if value else self._held - {element.name}
+            for name, control in self._free:
+                control.active().Enabled(name not in self._held)
         elif value:
             active = element.active()
             if not element.enabled:
@@ -152,13 +164,21 @@ class Settings:
             yield from (f"{bus}.{number}" for number in numbers if number != "0")
 
 
-def _tap_size(transformer: Element, winding: int) -> float:
+def controlled_element(control: Element) -> Element | None:
+    """The transformer of a RegControl, or the capacitor of a CapControl."""
+    is_regulator = control.kind == "regcontrol"
+    name = control.text("transformer" if is_regulator else "capacitor")
+    names = [*(f"{kind}.{name}" for kind in _KINDS["tap" if is_regulator else "step"]), name]
+    return next(filter(None, map(control.session.find, names)), None)
+
+
+def tap_size(transformer: Element, winding: int) -> float:
     transformer.select_winding(winding + 1)
     span = transformer.number("maxtap") - transformer.number("mintap")
     return span / (transformer.integer("numtaps") or 1) or 1
 
 
-def _steps(capacitor: Element) -> list[int]:
+def capacitor_steps(capacitor: Element) -> list[int]:
     if capacitor.active().IsOpen(1, 0):
         return [0] * capacitor.integer("numsteps")
     return [int(word) for word in capacitor.text("states").strip("[]").replace(",", " ").split()]

@@ -8,6 +8,7 @@ from cosim.results.folder import Run
 from cosim.results.report.device_charts import device_parts
 from cosim.results.report.document import Cell, Chart, Document, Listing, Table, Tone, figure_cell
 from cosim.results.report.feeder_charts import feeder_charts
+from cosim.results.report.position_charts import position_charts
 from cosim.results.report.step_charts import StepCharts
 from cosim.results.words import LEAST_KWH, count_devices, describe
 
@@ -35,6 +36,7 @@ def run_document(run: Run) -> Document:
         parts += charts.load_and_sun()
         parts += [charts.losses(), charts.head_power(), charts.gap(), charts.solve_time()]
         parts += [
+            *position_charts(run),
             *charts.loading(),
             *charts.unbalance(),
             *_bill(summary),
