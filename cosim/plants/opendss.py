@@ -65,8 +65,8 @@ class OpendssEngine(Engine):
         circuit.renumber()
         self._sources = session.elements("vsource")
         self._boosters: dict[int, Element] = {}  # by node; see `set_source`
-        if case.scenario.feeder.controls == "active":
-            self._settings.release_controls()
+        if case.units and case.units.others_act:
+            self._settings.release_controls(but=[unit.branch for unit in case.units.dispatched])
 
     @property
     def warnings(self) -> tuple[str, ...]:
