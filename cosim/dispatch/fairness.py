@@ -38,6 +38,5 @@ class CostOfFairness:
             cost = plan.objective - other.objective
             extra = lost - envelope.curtailed_kw(other.p_kw).sum(axis=1)
         figures = {**plan.figures, "fairness_cost": cost}
-        return replace(
-            plan, figures=figures, step_figures={"fairness_curtailed_kw": np.asarray(extra)}
-        )
+        step_figures = {**plan.step_figures, "fairness_curtailed_kw": np.asarray(extra)}
+        return replace(plan, figures=figures, step_figures=step_figures)

@@ -73,6 +73,8 @@ def totals(steps: pd.DataFrame) -> dict[str, Any]:
         "worst_nodes": _worst_nodes(steps),
         "curtailed_kwh": total(column("curtailed_kw") * hours),
         "unforced_curtailed_kwh": total(column("unforced_curtailed_kw") * hours),
+        "fairness_curtailed_kwh": total(column("fairness_curtailed_kw") * hours),
+        "max_fairness_cost": number(column("fairness_cost").max()),
         "max_clipped_kva": number(column("clipped_kva").max()),
         "statuses": {str(status): int(times) for status, times in statuses.items()},
         "fallback_steps": int(steps["status"].str.startswith("fallback").sum()),

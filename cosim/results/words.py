@@ -29,6 +29,7 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("Unbalance", _unbalance(summary)),
             ("Curtailed", _curtailment(summary)),
             ("  unforced", _unforced(summary)),
+            ("  fairness", _fairness(summary)),
             ("Sessions", _shortfall(summary)),
             ("Phases", _between_phases(summary)),
             ("Prediction", _prediction(summary)),
@@ -178,6 +179,16 @@ def _unforced(summary: Mapping[str, Any]) -> str:
         f"{words}; the objective counts unused sun as free, so add curtailment = 1"
         " to controller.objective to keep it"
     )
+
+
+def _fairness(summary: Mapping[str, Any]) -> str:
+    cost, energy = summary.get("max_fairness_cost"), summary.get("fairness_curtailed_kwh")
+    if not cost:
+        return ""
+    words = f"equal shares raised a horizon's objective by at most {_amount(max(cost, 0))}"
+    if energy is None or abs(energy) < LEAST_KWH:
+        return words
+    return f"{words}, and curtailed {_amount(abs(energy))} kWh {'more' if energy > 0 else 'less'}"
 
 
 def _shortfall(summary: Mapping[str, Any]) -> str:

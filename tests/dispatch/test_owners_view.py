@@ -41,4 +41,5 @@ def test_fair_shares_hold_over_a_run_under_an_export_limit(method, tmp_path):
         summary = cosim.run(given, out=out, in_process=True, report=False).summary
         assert summary["violating_steps"] == 0 and summary["curtailed_share_max"] > 0.1
         spreads.append(summary["curtailed_share_max"] - summary["curtailed_share_min"])
+    assert summary["max_fairness_cost"] > 0 and summary["fairness_curtailed_kwh"] is not None
     assert spreads[0] > 0.05 and spreads[1] < 0.0051
