@@ -200,7 +200,10 @@ _CONTROLLER = "\n".join(
         "[controller]",
         _line("method", "reduced", 'or "relaxed", "local", "none"'),
         _line("horizon", "30min", 'or blocks: ["30x1min", "6x15min", "22x1h"]'),
-        _line("objective", "losses", 'or "voltage_deviation", "peak", "cost", ...'),
+        "# Unused sun counts as lost, as does the 5% that a battery loses of each kWh in or out.",
+        "objective = { losses = 1, curtailment = 1, degradation = 0.05 }",
+        '# For prices, take { cost = 1, degradation = 0.005 } with terminal = "worth". For "peak",',
+        "# take a horizon of a day.",
         _line("terminal", "hold", 'end each horizon with the starting energy; or "free"'),
     ]
 )
@@ -214,8 +217,12 @@ def _devices(case: Case, added: list[dict[str, Any]]) -> str:
     if added:
         notes.append("The devices below stand where power saves most losses. As for `bus`:")
         notes.append('"76" is every phase of bus 76, "76.2" one phase, "76.2.3" line to line.')
-    tables = [
-        "\n".join([f"[[{device['kind']}]]", *(_line(*p) for p in device.items() if p[0] != "kind")])
-        for device in added
-    ]
+    tables = ["\n".join([f"[[{device['kind']}]]", *_device_lines(device)]) for device in added]
     return "\n\n".join(["\n".join(map(_comment, notes)), *tables])
+
+
+def _device_lines(device: dict[str, Any]) -> list[str]:
+    lines = [_line(key, value) for key, value in device.items() if key != "kind"]
+    if device["kind"] == "battery" and "." not in device["bus"]:
+        lines.append(_line("losses_per_terminal", True, "power between its phases is not free"))
+    return lines

@@ -19,6 +19,8 @@ class Loop:
     @classmethod
     def of(cls, *overrides, scenario="ieee13"):
         short = ["time.duration=10min", "controller.horizon=4min", "controller.bound=false"]
+        if scenario == "ieee13":  # so that its batteries move real power
+            short += ["controller.objective=losses", "battery.0.losses_per_terminal=false"]
         case = load_case(load_scenario(scenario, [*short, *overrides]))
         return cls(case, Plant(case), Controller(case))
 

@@ -131,7 +131,8 @@ def test_many_clusters_give_the_plan_of_one(study, iterated, monkeypatch):
 
 
 def test_many_clusters_lessen_a_violation_as_far_as_one(monkeypatch):
-    study = Study("ieee123", "limits.v_min=1.025", "limits.v_max=1.04", "controller.horizon=4min")
+    limits = "limits.v_min=1.025", "limits.v_max=1.04"
+    study = Study("ieee123", *limits, "controller.horizon=4min", "controller.objective=losses")
     exact = study.cold().violation.sum()
     cut_finely(monkeypatch, iterated=True)
     assert 0.1 < exact < 0.8 * uncontrolled(study.horizon()).violation.sum()
