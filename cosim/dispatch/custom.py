@@ -74,7 +74,7 @@ class Custom:
         self._time, self._sun_is_known = scenario.time, sun_is_known
         self._own = _construct(scenario)
         self._index = {device.name: index for index, device in enumerate(fleet.devices)}
-        self._terminals = np.split(np.arange(len(fleet.owner)), np.cumsum(fleet.counts)[:-1])
+        self._terminals = np.split(np.arange(len(fleet.owner)), np.cumsum(fleet.counts))[:-1]
         self._monitors = _monitors_at(feeder, fleet)
 
     def __call__(self, horizon: Horizon, measurement: Measurement) -> tuple[Floats, Floats]:

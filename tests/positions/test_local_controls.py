@@ -27,7 +27,7 @@ VARIANTS = {
     ],
     "steps": [
         "edit capacitor.cap1 numsteps=3",
-        CAP + "type=current ctratio=1 on=14 off=9 ctphase=max",
+        CAP + "type=current ctratio=1 on=14 off=9 ctphase=max deadtime=0",
     ],
     "power factor": [CAP + "type=pf on=0.93 off=-0.999"],
     "voltage": [

@@ -20,8 +20,8 @@ from tests.positions.plain import Plain, replay_error
 from tests.support import ROOT
 
 KEYS = DEVICES | {
-    "positions.max_per_day": 14,
-    "event": [{"at": "2h", "action": "refuse", "target": "reg3"}],
+    "positions.max_per_day": 20,
+    "event": [{"at": "1h", "action": "refuse", "target": "reg3"}],
 }
 OWN = """
 class Lower:
@@ -82,7 +82,10 @@ def test_a_resumed_run_goes_on_as_the_whole_one(keys, tmp_path):
         rows = [first.step().row for _ in range(5)]
     with cosim.Simulation(scenario, out=tmp_path / "cut", resume=True) as second:
         rows += [step.row for step in second]
-    for name in ("settings", "tap_operations", "baseline_tap_operations", "voltage_error_pu"):
+    assert [json.loads(row["settings"] or "{}") for row in rows] == [
+        json.loads(row["settings"] or "{}") for row in expected
+    ]
+    for name in ("tap_operations", "baseline_tap_operations", "voltage_error_pu"):
         assert [row[name] for row in rows] == pytest.approx(
             [row[name] for row in expected], abs=1e-7
         )

@@ -85,13 +85,13 @@ def test_caps_intervals_ranges_and_gangs_are_kept(closed):
 @pytest.mark.parametrize("action", ["trip", "refuse"])
 def test_a_stuck_unit_is_planned_round(action):
     events = [
-        {"at": "1h", "action": action, "target": "reg2"},
-        {"at": "5h", "action": "restore", "target": "reg2"},
+        {"at": "1h", "action": action, "target": "reg3"},
+        {"at": "5h", "action": "restore", "target": "reg3"},
     ]
     decisions, outcomes = closed_loop(case_of({"event": events}, [0.9, 0.3, 0.3, 0.3, 0.3, 0.3]))
     reached, asked = table_of(outcomes), table_of(each.setpoints for each in decisions)
-    assert (reached[1:5, 1] == reached[0, 1]).all()
-    assert reached[5, 1] != reached[0, 1]
+    assert (reached[1:5, 2] == reached[0, 2]).all()
+    assert reached[5, 2] != reached[0, 2]
     assert (reached != asked).any(axis=1).sum() == (action == "refuse")
     assert worst_prediction(decisions[2:], outcomes[2:]) < 1e-6
 
