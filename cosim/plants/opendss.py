@@ -79,9 +79,9 @@ class OpendssEngine(Engine):
         running, by_itself = self._running, np.isnan(p_kw)
         seconds = running.prepare(load, by_itself, seconds)
         self._scale_loads(load)
-        drawn = np.where(by_itself, 0, -(p_kw + 1j * q_kvar) / self._growth).astype(complex)
+        drawn = np.where(by_itself, 0, -(p_kw + 1j * q_kvar) / self._growth)
         kw, kvar = (np.bincount(self._port_of, each) for each in (drawn.real, drawn.imag))
-        self._terminals.set(kw=kw, kvar=kvar)
+        self._terminals.set(kw=kw.astype(float), kvar=kvar.astype(float))
         if self._may_jump and not self._keeps_matrix:
             # Which of two solutions the iteration finds depends on its matrix. A script that
             # edits a device gets a new one, so this does too, and finds the same. The model's
