@@ -17,13 +17,13 @@ from cosim.dispatch.bound.ports import CURVATURE, MULTIPLIERS, PRICE, WEIGHT
 from cosim.network.feeder import BASE_KVA
 
 ITERATIONS = 12  # in each stage
-_BARRIER_SHARE = 0.1  # of a step's gap, over its ports
-_BARRIER_FALL = 0.5  # from stage to stage, at least
+_BARRIER_SHARE, _RESUMED_BARRIER_SHARE = 0.4, 0.2  # of a step's gap, over its ports
+_BARRIER_FALL = 0.8  # from stage to stage, at least
 _PROXIMAL_SHARE = 0.3  # of the network's own slopes
-_TO_BOUNDARY = 0.8  # the most of a positive multiplier that one move may take away
+_TO_BOUNDARY = 0.9  # the most of a positive multiplier that one move may take away
 # The factors on the length of the next move, after one that gained, lost, or left the domain.
 _GAINED, _LOST, _OUTSIDE = 2.5, 0.6, 0.25
-_RETREAT = 0.7  # the factor on curvatures, and over sites' weights, that leads into the domain
+_RETREAT = 0.5  # the factor on curvatures, and over weights, that leads into the domain
 _MOST_RETREATS = 12
 
 
@@ -35,12 +35,12 @@ class _State(NamedTuple):
     channels: Floats  # with the devices' best set-points
 
 
-def interior(dual: Dual, multipliers: Floats) -> Floats:
-    """Multipliers near these that prove convexity with a margin. No curvature and enough weight
-    always do, but for rounding."""
-    y, outside = multipliers.copy(), np.ones_like(dual.expansion.unit, bool)
+def interior(dual: Dual, multipliers: Floats, always: bool) -> Floats:
+    """Multipliers near these that prove convexity, and if `always` then with a margin. No
+    curvature and enough weight never fail, but for rounding."""
+    y, outside = multipliers.copy(), np.full(dual.expansion.unit.shape, always)
     for attempt in range(_MOST_RETREATS):
-        factor = np.where(outside, _RETREAT ** (1 + attempt / 2), 1)
+        factor = np.where(outside, _RETREAT ** max(attempt / 2, always), 1)
         y[:, CURVATURE::MULTIPLIERS] *= factor
         y[:, WEIGHT::MULTIPLIERS] /= factor
         outside = ~np.isfinite(dual.network.minimum(dual.expansion, y)[0].value)
@@ -50,29 +50,37 @@ def interior(dual: Dual, multipliers: Floats) -> Floats:
     return y
 
 
-def stages(dual: Dual, best: Value) -> Iterator[Value]:
-    """The best value so far: first that of a start within the domain, then after each stage."""
+def stages(dual: Dual, best: Value, start: Floats | None) -> Iterator[tuple[Value, Floats]]:
+    """The best value so far and the present multipliers: at the start, and after each stage.
+
+    `start` is where an earlier ascent ended, in the steps that have no NaN.
+    """
     network, e = dual.network, dual.expansion
-    y = interior(dual, best.multipliers)
-    if not np.isfinite(best.total).all():
+    y = interior(dual, best.multipliers, always=True)
+    if start is not None:
+        y = interior(dual, np.where(np.isnan(start), y, start), always=False)
+    if start is not None or not np.isfinite(best.total).all():
         best = best.best(dual.value(y))
-    yield best
-    table = barrier.sample(network.laws, network.edges, e.point)
+    yield best, y
+    samples = barrier.sample(network.laws, network.edges, e.point)
     memory, mu = quasi_newton.Memory(y), np.full_like(e.unit, np.inf)
+    share = _BARRIER_SHARE if start is None else _RESUMED_BARRIER_SHARE
     while True:
         gap = np.clip(dual.network_gap(best) / e.unit, 1e-12, 1e12)
-        mu = np.minimum(_BARRIER_FALL * mu, _BARRIER_SHARE * gap / len(network.ports.nodes))
+        mu = np.minimum(_BARRIER_FALL * mu, share * gap / len(network.ports.nodes))
         with np.errstate(all="ignore"):  # a move may leave the domain
-            end = _climb(dual, table, memory, y, mu)
+            end = _climb(dual, samples, memory, y, mu)
             y = end.multipliers
             dual = dual._replace(inverters=dual.inverters._replace(channels=end.channels))
             best = best.best(dual.value(y, share=_PROXIMAL_SHARE**2))
-        yield best
+        yield best, y
 
 
-def _climb(dual: Dual, table: Floats, memory: quasi_newton.Memory, y: Floats, mu: Floats) -> _State:
+def _climb(
+    dual: Dual, samples: barrier.Samples, memory: quasi_newton.Memory, y: Floats, mu: Floats
+) -> _State:
     proximal = np.ascontiguousarray(_PROXIMAL_SHARE * dual.price_slopes(y))
-    at, length = _smoothed(dual, table, y.copy(), mu, proximal), np.ones_like(mu)
+    at, length = _smoothed(dual, samples, y.copy(), mu, proximal), np.ones_like(mu)
     memory.forget()
     for _ in range(ITERATIONS):
         move, y = memory.direction(at.gradient, at.factors), at.multipliers
@@ -80,7 +88,7 @@ def _climb(dual: Dual, table: Floats, memory: quasi_newton.Memory, y: Floats, mu
             fall = -(move[:, place::MULTIPLIERS] / y[:, place::MULTIPLIERS]).min(1, keepdims=True)
             length = np.minimum(length, _TO_BOUNDARY / np.maximum(fall, 1e-9))
         move *= length
-        trial = _smoothed(dual, table, y + move, mu, proximal)
+        trial = _smoothed(dual, samples, y + move, mu, proximal)
         inside = np.isfinite(trial.value)
         gained = inside & (trial.value > at.value)
         memory.learn(move, np.where(inside, at.gradient - trial.gradient, 0))
@@ -92,13 +100,15 @@ def _climb(dual: Dual, table: Floats, memory: quasi_newton.Memory, y: Floats, mu
     return at
 
 
-def _smoothed(dual: Dual, table: Floats, y: Floats, mu: Floats, proximal: Floats) -> _State:
+def _smoothed(
+    dual: Dual, samples: barrier.Samples, y: Floats, mu: Floats, proximal: Floats
+) -> _State:
     e, nodes = dual.expansion, dual.network.ports.nodes
     least, solution = dual.network.minimum(e, y, with_inverse=True)
     value, gradient = np.empty_like(mu), np.empty_like(y)
     factors = np.empty((len(y), quasi_newton.BLOCK * len(nodes), simd.WIDTH))
     network, out = (solution, least.inverse), (value, gradient, factors)
-    barrier.derivatives(nodes, e.point, table, y, mu, network, proximal, barrier.scratch(), out)
+    barrier.derivatives(nodes, e.point, samples, y, mu, network, proximal, barrier.scratch(), out)
     moved, costs, power = dual.inverters.smoothed(
         dual.site_prices(y), dual.per_kw_squared(proximal)
     )
@@ -111,8 +121,8 @@ def _smoothed(dual: Dual, table: Floats, y: Floats, mu: Floats, proximal: Floats
 def rehearse(dual: Dual, value: Value) -> None:
     """Call each kernel once, which loads or compiles it."""
     network, y, mu = dual.network, value.multipliers, np.ones_like(value.network)
-    table = barrier.sample(network.laws, network.edges, dual.expansion.point)
+    samples = barrier.sample(network.laws, network.edges, dual.expansion.point)
     with np.errstate(all="ignore"):
-        at = _smoothed(dual, table, y, mu, np.ascontiguousarray(dual.price_slopes(y)))
+        at = _smoothed(dual, samples, y, mu, np.ascontiguousarray(dual.price_slopes(y)))
         quasi_newton.Memory(y).direction(at.gradient, at.factors)
         dual.value(y)

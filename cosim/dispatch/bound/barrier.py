@@ -6,6 +6,8 @@ port's own problem is smoothed by a barrier over a few sampled voltages. Nothing
 the proof: it only steers the multipliers.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cosim import simd
@@ -32,6 +34,7 @@ from cosim.simd import (
     Lanes,
     Vector,
     absolute,
+    exp,
     kernel,
     lanes,
     log,
@@ -42,38 +45,53 @@ from cosim.simd import (
     sqrt,
 )
 
-# A port is sampled at these multiples of the plan's voltage, and on both sides of two edges.
-_SHARES = np.array([0.003, 0.01, 0.025, 0.06, 0.15, 0.35, 9])
-_MULTIPLES = np.r_[1, 1 + _SHARES, 1 - _SHARES]
-_SIDES = np.array([1 - 1e-9, 1 + 1e-9])
-_SAMPLES = len(_MULTIPLES) + 4
+# A port is sampled at the plan's voltage, on both sides of its law's two edges, and this many
+# times each way in geometric steps to the end of its range: with limits on it, and without.
+_EDGE_SIDES = np.array([1 - 1e-9, 1 + 1e-9])
+_EACH_WAY, _EACH_WAY_UNLIMITED = 6, 20
+_NEAREST = 0.002  # the first step, as a share of the voltage
+_MOST_SAMPLES = 5 + 2 * _EACH_WAY_UNLIMITED
 _PORT_SHARE = 0.1  # of mu, for each of a port's own barriers
 _NEWTON_STEPS = 4  # for the level that makes the samples' weights add up to one
 _FARTHEST = 1e12  # a sample's height over the lowest, in barrier weights; more would overflow
 
 
-def sample(laws: Floats, edges: Floats, point: Point) -> Floats:
-    """Packed, per port and sample: what each multiplier is multiplied by in the port's problem.
+class Samples(NamedTuple):
+    starts: Ints  # per port, and one past the end
+    table: Floats  # packed, per sample: what multiplies each multiplier in the port's own problem
 
-    `edges` holds, per load port, the two voltages between which its law has its normal form.
-    """
-    table = simd.empty(len(point.scales), point.scales.shape[1] * _SAMPLES * MULTIPLIERS)
-    _sample(laws, edges, point, table)
-    return table
+
+def sample(laws: Floats, edges: Floats, point: Point) -> Samples:
+    """`edges` holds, per load port, the voltages between which its law has its normal form."""
+    each_way = np.where(point.ranges[:, 0] > 0, _EACH_WAY, _EACH_WAY_UNLIMITED)
+    starts = np.r_[0, np.cumsum(5 + 2 * each_way)].astype(np.int64)
+    samples = Samples(starts, simd.empty(len(point.scales), MULTIPLIERS * starts[-1]))
+    _sample(laws, edges, point, samples)
+    return samples
 
 
 @kernel
-def _sample(laws: Floats, edges: Floats, point: Point, table: Floats) -> None:
-    for block in range(len(table)):
-        out, at = lanes(table, block), 0
+def _sample(laws: Floats, edges: Floats, point: Point, samples: Samples) -> None:
+    for block in range(len(samples.table)):
+        out, at = lanes(samples.table, block), 0
         for port in range(len(point.ranges)):
             m0 = sqrt(squared(pair(lanes(point.voltages, block), port)))
             floor, ceiling = voltage_range(point.ranges, port, m0)
             scale, is_load = lanes(point.scales, block)[port], port < len(edges)
-            for index in range(-4, len(_MULTIPLES)):
-                m = m0 * _MULTIPLES[max(index, 0)]
-                if index < 0 and is_load:
-                    m = splat(edges[port, (index + 4) // 2] * _SIDES[index % 2])
+            each_way = (samples.starts[port + 1] - samples.starts[port] - 5) // 2
+            down, up = (
+                exp(log(maximum((m0 - floor) / (_NEAREST * m0), 1.0)) / (each_way - 1)),
+                exp(log(maximum((ceiling - m0) / (_NEAREST * m0), 1.0)) / (each_way - 1)),
+            )
+            below = above = _NEAREST * m0
+            for index in range(5 + 2 * each_way):
+                m = m0
+                if index < 4 and is_load:
+                    m = splat(edges[port, index // 2] * _EDGE_SIDES[index % 2])
+                elif index > 4 and index % 2:
+                    m, below = m0 - below, below * down
+                elif index > 4:
+                    m, above = m0 + above, above * up
                 m = minimum(maximum(m, floor), ceiling)
                 p, q, apparent = splat(0.0), splat(0.0), scale * scale
                 if is_load:
@@ -98,40 +116,51 @@ def _add_square(hessian: Lanes, at: int, weight: Vector, x: tuple[Vector, ...]) 
 
 @routine
 def _own_problem(
-    table: Lanes, port: int, y: Lanes, tau: Vector, gradient: Lanes, hessian: Lanes, work: Lanes
+    samples: Samples,
+    block: int,
+    port: int,
+    y: Lanes,
+    tau: Vector,
+    out: tuple[Lanes, Lanes],
+    work: Lanes,
 ) -> Vector:
     """The most of level + tau sum(log(sample's value - level)). It sets the port's derivatives."""
-    at, first = MULTIPLIERS * port, _SAMPLES * MULTIPLIERS * port
+    (gradient, hessian), table = out, lanes(samples.table, block)
+    at, first = MULTIPLIERS * port, MULTIPLIERS * samples.starts[port]
+    count = samples.starts[port + 1] - samples.starts[port]
     lowest, per_tau = splat(np.inf), 1 / tau
-    for index in range(_SAMPLES):
+    for index in range(count):
         value = splat(0.0)
         for k in range(MULTIPLIERS):
             value += y[at + k] * table[first + MULTIPLIERS * index + k]
         work[index], lowest = value, minimum(lowest, value)
-    for index in range(_SAMPLES):
+    for index in range(count):
         work[index] = minimum((work[index] - lowest) * per_tau, _FARTHEST)
     depth = splat(1.0)
     for _ in range(_NEWTON_STEPS):
         total, squares = splat(0.0), splat(0.0)
-        for index in range(_SAMPLES):
+        for index in range(count):
             share = 1 / (work[index] + depth)
             total, squares = total + share, squares + share * share
         depth += (total - 1) * total / squares
     product, squares = y[at + WEIGHT] * y[at + CURVATURE], splat(0.0)
-    for index in range(_SAMPLES):
+    logarithm = splat(0.0)
+    for index in range(count):
         product *= work[index] + depth
+        if index % 20 == 19:  # a longer product might overflow
+            product, logarithm = splat(1.0), logarithm + log(product)
         work[index] = 1 / (work[index] + depth)
         squares += work[index] * work[index]
     for k in range(MULTIPLIERS):
         mean, centre = splat(0.0), splat(0.0)
-        for index in range(_SAMPLES):
+        for index in range(count):
             part = work[index] * table[first + MULTIPLIERS * index + k]
             mean, centre = mean + part, centre + work[index] * part
-        gradient[at + k], work[_SAMPLES + k] = mean, centre / squares
+        gradient[at + k], work[count + k] = mean, centre / squares
     for place in range(BLOCK * port, BLOCK * (port + 1)):
         hessian[place] = 0.0
-    for index in range(_SAMPLES):
-        row, mid = first + MULTIPLIERS * index, _SAMPLES
+    for index in range(count):
+        row, mid = first + MULTIPLIERS * index, count
         deviation = (
             table[row] - work[mid],
             table[row + 1] - work[mid + 1],
@@ -143,7 +172,7 @@ def _own_problem(
     for k in (WEIGHT, CURVATURE):  # these two stay positive
         gradient[at + k] += tau / y[at + k]
         hessian[BLOCK * port + k * (k + 3) // 2] += tau / (y[at + k] * y[at + k])
-    return lowest + tau * (log(product) - depth)
+    return lowest + tau * (logarithm + log(product) - depth)
 
 
 @routine
@@ -164,7 +193,7 @@ def _add_mode(
 def derivatives(
     nodes: Ints,
     point: Point,
-    table: Floats,
+    samples: Samples,
     multipliers: Floats,
     barrier: Floats,
     network: tuple[Floats, Floats],  # `Saddle.minimum`'s h and inverse
@@ -173,14 +202,15 @@ def derivatives(
     out: tuple[Floats, Floats, Floats],  # the ports' value, the gradient, and the blocks' factors
 ) -> None:
     loads, zero, one = len(nodes) - proximal.shape[1], splat(0.0), splat(1.0)
-    for block in range(len(table)):
+    for block in range(len(multipliers)):
         y, mu, value = lanes(multipliers, block), lanes(barrier, block)[0], zero
         h, z = lanes(network[0], block), lanes(network[1], block)
         gradient, hessian = lanes(out[1], block), lanes(out[2], block)
         for port in range(len(nodes)):
             at, own, tau = MULTIPLIERS * port, BLOCK * port, _PORT_SHARE * mu
-            samples, work = lanes(table, block), lanes(scratch, 0)
-            value += _own_problem(samples, port, y, tau, gradient, hessian, work)
+            value += _own_problem(
+                samples, block, port, y, tau, (gradient, hessian), lanes(scratch, 0)
+            )
             value += mu * log(y[at + WEIGHT])  # the determinant's part that K leaves out
 
             # The means of the voltage and the current.
@@ -223,4 +253,4 @@ def derivatives(
 
 
 def scratch() -> Floats:
-    return simd.empty(1, _SAMPLES + MULTIPLIERS)
+    return simd.empty(1, _MOST_SAMPLES + MULTIPLIERS)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.dispatch.bound import devices
-from cosim.dispatch.bound.lagrangian import Lagrangian
+from cosim.dispatch.bound.lagrangian import Ascended, Lagrangian
 from cosim.dispatch.bound.network import Quadratics
 from cosim.dispatch.bound.pieces import Pieces, TooManyPieces
 from cosim.dispatch.bound.tangents import least_value
@@ -14,8 +14,6 @@ from cosim.dispatch.model.problem import Horizon, Method, Plan, SolverFailure
 from cosim.dispatch.positions.network import MovedNetwork
 from cosim.elimination import TooDense
 from cosim.network.powerflow import NotConverged
-
-_CLOSE_ENOUGH = 1e-3  # a gap under this share of the objective is not worth more work
 
 
 class LowerBound:
@@ -29,6 +27,7 @@ class LowerBound:
 
     def __init__(self, first: Horizon, guide: Method | None = None) -> None:
         self._guide = guide
+        self._ascended: Ascended | None = None
         self._layout = devices.layout_of(first.problem)
         self._network: Quadratics | None = None
         with suppress(TooDense):
@@ -63,7 +62,7 @@ class LowerBound:
         return bound if np.isfinite(bound) else None
 
     def _lagrangian_bound(self, network: Quadratics, horizon: Horizon, plan: Plan) -> float:
-        tolerance, guides = _CLOSE_ENOUGH * abs(plan.objective), [plan.relaxed, plan]
+        guides = [plan.relaxed, plan]
         if self._guide:
             with suppress(SolverFailure):
                 better = self._guide.plan(horizon)
@@ -72,9 +71,9 @@ class LowerBound:
         for guide in filter(None, guides):
             with suppress(NotConverged):
                 tried.append(Lagrangian(network, self._layout, horizon, guide, plan.objective))
-                if plan.objective - tried[-1].bound <= tolerance:
+                if tried[-1].is_close:
                     return tried[-1].bound
         if not tried:
             return -np.inf
-        max(tried, key=lambda each: each.attainable).tighten(tolerance)
+        self._ascended = max(tried, key=lambda each: each.attainable).tighten(self._ascended)
         return max(each.bound for each in tried)

@@ -82,15 +82,18 @@ class Dual(NamedTuple):
         is_proved = np.isfinite(network + devices)
         return Value(y, np.where(is_proved, network, -np.inf), np.where(is_proved, devices, 0))
 
-    def network_gap(self, value: Value) -> Floats:
-        """How far the network's least value lies under its value in the plan."""
-        point = self.expansion.point
+    def planned_worth(self, pairs: Floats) -> Floats:
+        """Of the plan's injections, at the ports' prices or their multipliers."""
+        point, price = self.expansion.point, self.at_sites(pairs)
         (a, b), (c, d) = (
             np.moveaxis(self.at_sites(each), 2, 0) for each in (point.voltages, point.currents)
         )
-        y = self.at_sites(value.multipliers)
-        paid = y[:, :, PRICE] * (a * c + b * d) - y[:, :, PRICE + 1] * (b * c - a * d)
-        return -self.expansion.unit * paid.sum(axis=1, keepdims=True) - value.network
+        worth = price[:, :, PRICE] * (a * c + b * d) - price[:, :, PRICE + 1] * (b * c - a * d)
+        return self.expansion.unit * worth.sum(axis=1, keepdims=True)
+
+    def network_gap(self, value: Value) -> Floats:
+        """How far the network's least value lies under its value in the plan."""
+        return -self.planned_worth(value.multipliers) - value.network
 
     def no_multipliers(self) -> Floats:
         return simd.empty(len(self.expansion.unit), MULTIPLIERS * len(self.network.ports.nodes))

@@ -2,28 +2,40 @@
 
 from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim import simd
-from cosim.arrays import Complexes, Floats, Ints
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.dispatch.bound import ascent, devices
 from cosim.dispatch.bound.dual import Dual, Value
 from cosim.dispatch.bound.inverters import Layout
 from cosim.dispatch.bound.network import Quadratics, put, take
+from cosim.dispatch.bound.ports import MULTIPLIERS, PRICE
 from cosim.dispatch.bound.search import first_value
 from cosim.dispatch.bound.tangents import tangents
 from cosim.dispatch.model.costs import need_total
 from cosim.dispatch.model.problem import Horizon, Plan
 from cosim.dispatch.model.terms import HEAD
 
+_CLOSE_ENOUGH = 1e-3  # a gap under this share of the objective is not worth more work
 _TRACKING_PASSES = 2
 _TRACKING_PROXIMAL = 100  # units of price per rating: devices that can move then do so at once
-_MOST_STAGES = 12
-_LEAST_STAGES = 2  # fewer seldom pass the first multipliers
-_MOST_WORK = 1.5e6  # iterations times steps times nodes that the ascent may spend
-_STALLED_SHARE = 0.03  # of the gap: a stage that gains less is the last
+# The ascent's stages, and the iterations times steps times nodes that they may add up to. A run
+# pays for a long ascent once, and then takes it a little further at each step.
+_FIRST_STAGES, _FIRST_WORK = 16, 2e6
+_LATER_STAGES, _LATER_WORK = 1, 4e5
+_PATIENCE = 3  # stages; a first ascent with fewer seldom passes the first multipliers
+_STALLED_SHARE = 0.05  # of the gap: the ascent ends when that many stages gain less
 _SHARES = np.r_[0, 1 - np.geomspace(0.85, 0.01, 15)]  # of the network's multipliers, to try
+
+
+class Ascended(NamedTuple):
+    """Where an ascent ended, for the next horizon's to start from."""
+
+    horizon: Horizon
+    multipliers: Floats  # packed, with prices less the plan's; NaN in steps that took no part
 
 
 class Lagrangian:
@@ -51,30 +63,41 @@ class Lagrangian:
         self._constant = linear.constant + stored + float(linear.planned.sum())
         target = objective - self._constant
         self._value = first_value(self._dual, objective, target, lambda: horizon.is_late)
-        self.bound = self._constant + float(self._by_step(self._value.total).sum())
+        self.bound = -np.inf
+        self._take_stock()
+        if not self.is_close:
+            self._take_stock(thoroughly=True)
+
+    @property
+    def is_close(self) -> bool:
+        return self._gap <= _CLOSE_ENOUGH * abs(self._objective)
 
     @property
     def attainable(self) -> float:
-        """The bound if the network's part had no gap."""
-        gaps = self._by_step(self._dual.network_gap(self._value))
-        return self.bound + float(gaps.sum()) if np.isfinite(self.bound) else -np.inf
+        """About what the bound would be if the network's part had no gap."""
+        prices = self._dual.expansion.point.prices
+        least = self._dual.inverters.least_costs(self._dual.site_prices(prices))
+        values = least.sum(axis=1, keepdims=True) - self._dual.planned_worth(prices)
+        return max(self.bound, self._constant + float(self._by_step(values).sum()))
 
-    def tighten(self, tolerance: float) -> None:
-        """Raise the bound, until it is within `tolerance` of the objective or stops rising."""
+    def tighten(self, earlier: Ascended | None) -> Ascended | None:
+        """Raise the bound, in the steps whose networks have most of the gap."""
+        tolerance = _CLOSE_ENOUGH * abs(self._objective)
         gaps = self._by_step(self._dual.network_gap(self._value))
-        gaps[np.isinf(gaps) & ~self._tangents.network.any(axis=1)] = 0
-        if (
-            gaps.sum() > max(tolerance / 2, _STALLED_SHARE * min(self._gap, gaps.sum() * 1e3))
-            or np.isinf(gaps).any()
-        ):
-            order = np.argsort(gaps)
-            count = int((np.cumsum(gaps[order]) > tolerance / 4).sum())
-            self._ascend(order[::-1][: -(-count // simd.WIDTH) * simd.WIDTH], tolerance)
-        if not self._horizon.is_late:
-            self.bound = max(self.bound, self._constant + float(self._best_by_step().sum()))
+        gaps[np.isinf(gaps) & self._is_unpriced] = 0  # these steps can do without the network
+        if gaps.sum() <= max(tolerance / 2, _STALLED_SHARE * min(self._gap, abs(self._objective))):
+            return earlier
+        order = np.argsort(gaps)
+        count = int((np.cumsum(gaps[order]) > tolerance / 4).sum())
+        return self._ascend(order[::-1][: -(-count // simd.WIDTH) * simd.WIDTH], earlier)
 
     def rehearse(self) -> None:
         ascent.rehearse(self._dual, self._value)
+
+    @property
+    def _is_unpriced(self) -> Bools:
+        linear = self._tangents
+        return linear.scalable & ~linear.network.any(axis=1) & (linear.conjugate == 0)
 
     @property
     def _gap(self) -> float:
@@ -83,26 +106,39 @@ class Lagrangian:
     def _by_step(self, packed: Floats) -> Floats:
         return packed.ravel()[: self._steps]
 
-    def _ascend(self, steps: Ints, tolerance: float) -> None:
-        work = (
-            ascent.ITERATIONS
-            * max(len(steps), simd.WIDTH)
-            * len(self._horizon.problem.feeder.nodes)
-        )
-        allowed = min(int(_MOST_WORK / work), _MOST_STAGES)
-        allowed *= allowed >= _LEAST_STAGES
-        if self._horizon.is_late or not (allowed or np.isinf(self.bound)):
-            return
-        start = Value(*(take(each, steps) for each in self._value))
-        values = ascent.stages(self._dual.of_steps(steps), start)
-        for stage, value in enumerate(islice(values, 1 + allowed)):
+    def _take_stock(self, thoroughly: bool = False) -> None:
+        values = self._best_by_step() if thoroughly else self._by_step(self._value.total)
+        self.bound = max(self.bound, self._constant + float(values.sum()))
+
+    def _ascend(self, steps: Ints, earlier: Ascended | None) -> Ascended | None:
+        horizon, dual = self._horizon, self._dual.of_steps(steps)
+        work = ascent.ITERATIONS * max(len(steps), simd.WIDTH) * len(horizon.problem.feeder.nodes)
+        stages = min(_LATER_STAGES, int(_LATER_WORK / work))
+        if earlier is None:
+            stages = min(_FIRST_STAGES, int(_FIRST_WORK / work))
+            stages *= stages >= _PATIENCE
+        is_proved = np.isfinite(take(self._value.total, steps)).all()
+        if horizon.is_late or (is_proved and not (stages or earlier)):
+            return earlier
+        plans = dual.no_multipliers()
+        for part in range(2):
+            plans[:, PRICE + part :: MULTIPLIERS] = dual.expansion.point.prices[:, part::2]
+        start = None
+        if earlier:
+            start = plans + take(earlier.multipliers, horizon.rows_of(earlier.horizon)[steps])
+        first, totals = Value(*(take(each, steps) for each in self._value)), []
+        for value, last in islice(ascent.stages(dual, first, start), 1 + stages):
             for whole, part in zip(self._value, value, strict=True):
                 put(whole, steps, part)
-            before = self._gap
-            self.bound = self._constant + float(self._by_step(self._value.total).sum())
-            stalled = stage > _LEAST_STAGES and self._gap > (1 - _STALLED_SHARE) * before
-            if self._gap <= tolerance or stalled or self._horizon.is_late:
-                return
+            self._take_stock()
+            totals.append(float(value.total.ravel()[: len(steps)].sum()))
+            gain = totals[-1] - totals[-1 - _PATIENCE] if len(totals) > 1 + _PATIENCE else np.inf
+            if self.is_close or gain < _STALLED_SHARE * self._gap or horizon.is_late:
+                break
+        self._take_stock(thoroughly=True)
+        ended = np.full_like(self._value.multipliers, np.nan)
+        put(ended, steps, last - plans)
+        return Ascended(horizon, ended) if stages or earlier else None
 
     def _best_by_step(self) -> Floats:
         """Each step's value after two changes that need no new proof from the network.

@@ -30,6 +30,7 @@ _SCHEDULE = np.array(
     ]
 )
 _FIRST_FACTORS = np.array([0.1, 0.4])  # by which the site weight and the radius are then lowered
+_LEAST = np.array([1e-6, 3e-4])  # and how far
 _MOST_TRIALS = 14
 _WORTHWHILE_SHARE = 0.1  # of the gap: a trial that cannot gain this much is not made
 _WORTHWHILE_RELATIVE = 2e-4  # of the objective, likewise
@@ -43,7 +44,7 @@ _LEAST_LOAD_WEIGHT, _LOAD_WEIGHT_PER_PRICE = 0.001, 0.15
 
 def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[], bool]) -> Value:
     """The best trial of each step. The gap is zero where the steps' values add up to `target`."""
-    e, floor = dual.expansion, _SCHEDULE[0]
+    e, floor = dual.expansion, _LEAST
     by_price = _WEIGHT_PER_SQUARED_PRICE * e.highest_price**2
     first_weight = np.where(e.loss_weight > 0, by_price, _WEIGHT_WITHOUT_LOSSES).ravel()
     row = np.maximum(np.searchsorted(_SCHEDULE[:, 0], first_weight, side="right") - 1, 0)
@@ -54,7 +55,7 @@ def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[
         values = best.total.ravel()
         row += np.isneginf(values)
         climbing = np.isneginf(values) & (row < len(_SCHEDULE))
-        lowerable = (settings > floor)[:, :2] & np.isfinite(values)[:, None]
+        lowerable = (settings[:, :2] > floor) & np.isfinite(values)[:, None]
         gains = np.where(lowerable, costs * (1 - factors), 0)[: dual.steps]
         gap = target - values[: dual.steps].sum()
         worthwhile = max(_WORTHWHILE_SHARE * gap, _WORTHWHILE_RELATIVE * abs(objective))
@@ -62,9 +63,7 @@ def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[
             break
         lowered = np.eye(2, dtype=bool)[(costs * (1 - factors) * lowerable).argmax(1)] & lowerable
         tried = settings.copy()
-        tried[:, :2] = np.where(
-            lowered, np.maximum(tried[:, :2] * factors, floor[:2]), tried[:, :2]
-        )
+        tried[:, :2] = np.where(lowered, np.maximum(tried[:, :2] * factors, floor), tried[:, :2])
         tried[climbing] = _SCHEDULE[row[climbing]]
         trial, new_costs = _trial(dual, tried)
         kept = (trial.total.ravel() >= values)[:, None]

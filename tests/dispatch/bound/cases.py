@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.devices import PV, Battery, Fleet, Terminal
+from cosim.devices import EV, PV, Battery, Fleet, Terminal
+from cosim.devices.ev import Session
 from cosim.network.feeder import GROUND
 from cosim.network.limits import feeder_limits
 from cosim.network.opendss.read import read_feeder
@@ -103,3 +104,50 @@ def random_horizon(seed, folder, weights=None, price=(20, 90)):
     lower = is_voltage * rng.choice([0.85, sizes[:, is_voltage].min()])
     upper = np.where(is_voltage, sizes[:, is_voltage].max(), sizes.max(axis=0)) + 1e-4
     return replace(horizon, lower=lower, upper=upper)
+
+
+def changed(horizon, weights, battery=None, pv=None, ev=None, limits=None, fair=False, **fields):
+    """The horizon with other fields in its devices, perhaps an EV, and perhaps more limits."""
+    problem = horizon.problem
+    devices = [
+        replace(d, **({"battery": battery, "pv": pv}[d.kind] or {})) for d in problem.fleet.devices
+    ]
+    if ev is not None:
+        sessions = (Session(0.1, 0.6, 20),)
+        terminals = devices[-1].terminals
+        devices.append(EV(name="ev", terminals=terminals, kva=90, kw=80, sessions=sessions, **ev))
+    rows = feeder_limits(problem.feeder, 0.9, 1.06, **limits or {})
+    problem = problem_of(problem.feeder, Fleet(tuple(devices)), rows, weights, fair=fair)
+    return horizon_for(problem, horizon.hours, horizon.conditions, **fields)
+
+
+def ceiling(plan):
+    """IPOPT's plans may miss a device's limits by 1e-4 kW."""
+    return plan.objective + 1e-6 * abs(plan.objective)
+
+
+def disturbed(horizon, plan, size, rng):
+    """Other set-points, voltages that solve no power flow, and other prices."""
+
+    def noise(like):
+        return size * rng.normal(size=like.shape)
+
+    kva = horizon.envelope.kva
+    p_kw, q_kvar = plan.p_kw + kva * noise(kva), plan.q_kvar + kva * noise(kva)
+    moved = horizon.evaluate(p_kw, q_kvar)
+    limit_prices, energy_prices = plan.prices.limits, plan.prices.energy
+    sharing = plan.prices.sharing
+    return replace(
+        plan,
+        relaxed=None,
+        p_kw=p_kw,
+        q_kvar=q_kvar,
+        voltages=moved.voltages * (1 + 0.01 * noise(plan.voltages)),
+        prices=replace(
+            plan.prices,
+            limits=limit_prices * (1 + noise(limit_prices)) + noise(limit_prices),
+            slopes={k: x * (1 + noise(x)) for k, x in plan.prices.slopes.items()},
+            sharing=None if sharing is None else sharing * (1 + noise(sharing)),
+            energy=energy_prices * (1 + noise(energy_prices)) + 0.01 * noise(energy_prices),
+        ),
+    )

@@ -18,7 +18,7 @@ from cosim.network.powerflow import NotConverged
 from cosim.signals import Conditions
 from cosim.workflows.init import init
 from tests.benchmarks.bound import closed_loop
-from tests.dispatch.bound.cases import random_horizon
+from tests.dispatch.bound.cases import ceiling, disturbed, random_horizon
 from tests.dispatch.bound.reference import Reference
 from tests.dispatch.horizons import horizon_for, problem_of, uncontrolled, with_objective
 from tests.support import shared
@@ -30,34 +30,6 @@ def gap_percent(plan, bound):
 
 def best_known(horizon):
     return Reference(horizon).plans(starts=3)[0]
-
-
-def ceiling(plan):
-    """IPOPT's plans may miss a device's limits by 1e-4 kW."""
-    return plan.objective + 1e-6 * abs(plan.objective)
-
-
-def disturbed(horizon, plan, size, rng):
-    """Other set-points, voltages that solve no power flow, and other prices."""
-
-    def noise(like):
-        return size * rng.normal(size=like.shape)
-
-    kva = horizon.envelope.kva
-    p_kw, q_kvar = plan.p_kw + kva * noise(kva), plan.q_kvar + kva * noise(kva)
-    moved = horizon.evaluate(p_kw, q_kvar)
-    limit_prices, energy_prices = plan.prices.limits, plan.prices.energy
-    return replace(
-        plan,
-        p_kw=p_kw,
-        q_kvar=q_kvar,
-        voltages=moved.voltages * (1 + 0.01 * noise(plan.voltages)),
-        prices=replace(
-            plan.prices,
-            limits=limit_prices * (1 + noise(limit_prices)) + noise(limit_prices),
-            energy=energy_prices * (1 + noise(energy_prices)) + 0.01 * noise(energy_prices),
-        ),
-    )
 
 
 @pytest.mark.parametrize("seed", range(10))
