@@ -18,13 +18,14 @@ from cosim.network.feeder import BASE_KVA
 
 ITERATIONS = 12  # in each stage
 _BARRIER_SHARE, _RESUMED_BARRIER_SHARE = 0.4, 0.2  # of a step's gap, over its ports
-_BARRIER_FALL = 0.8  # from stage to stage, at least
-_PROXIMAL_SHARE = 0.3  # of the network's own slopes
+_BARRIER_FALL = 0.7  # from stage to stage, at least
+_PROXIMAL_SHARE = 0.1  # of the network's own slopes
 _TO_BOUNDARY = 0.9  # the most of a positive multiplier that one move may take away
 # The factors on the length of the next move, after one that gained, lost, or left the domain.
 _GAINED, _LOST, _OUTSIDE = 2.5, 0.6, 0.25
 _RETREAT = 0.5  # the factor on curvatures, and over weights, that leads into the domain
 _MOST_RETREATS = 12
+_NODES_PER_SAMPLE = 0.15  # what a port's sampled voltage costs, against a node
 
 
 class _State(NamedTuple):
@@ -33,6 +34,12 @@ class _State(NamedTuple):
     gradient: Floats
     factors: Floats
     channels: Floats  # with the devices' best set-points
+
+
+def size(dual: Dual) -> float:
+    """The work of one step's iteration, counted in nodes."""
+    nodes, samples = dual.expansion.rhs.shape[1] / 4, barrier.counts(dual.expansion.point).sum()
+    return float(nodes + _NODES_PER_SAMPLE * samples)
 
 
 def interior(dual: Dual, multipliers: Floats, always: bool) -> Floats:
@@ -60,7 +67,7 @@ def stages(dual: Dual, best: Value, start: Floats | None) -> Iterator[tuple[Valu
     if start is not None:
         y = interior(dual, np.where(np.isnan(start), y, start), always=False)
     if start is not None or not np.isfinite(best.total).all():
-        best = best.best(dual.value(y))
+        best = best.best(dual.value(y, dual.slack(y)))
     yield best, y
     samples = barrier.sample(network.laws, network.edges, e.point)
     memory, mu = quasi_newton.Memory(y), np.full_like(e.unit, np.inf)
@@ -72,7 +79,7 @@ def stages(dual: Dual, best: Value, start: Floats | None) -> Iterator[tuple[Valu
             end = _climb(dual, samples, memory, y, mu)
             y = end.multipliers
             dual = dual._replace(inverters=dual.inverters._replace(channels=end.channels))
-            best = best.best(dual.value(y, share=_PROXIMAL_SHARE**2))
+            best = best.best(dual.value(y, dual.slack(y), _PROXIMAL_SHARE))
         yield best, y
 
 
@@ -125,4 +132,4 @@ def rehearse(dual: Dual, value: Value) -> None:
     with np.errstate(all="ignore"):
         at = _smoothed(dual, samples, y, mu, np.ascontiguousarray(dual.price_slopes(y)))
         quasi_newton.Memory(y).direction(at.gradient, at.factors)
-        dual.value(y)
+        dual.slack(y)

@@ -61,10 +61,13 @@ class Samples(NamedTuple):
     table: Floats  # packed, per sample: what multiplies each multiplier in the port's own problem
 
 
+def counts(point: Point) -> Ints:
+    return 5 + 2 * np.where(point.ranges[:, 0] > 0, _EACH_WAY, _EACH_WAY_UNLIMITED)
+
+
 def sample(laws: Floats, edges: Floats, point: Point) -> Samples:
     """`edges` holds, per load port, the voltages between which its law has its normal form."""
-    each_way = np.where(point.ranges[:, 0] > 0, _EACH_WAY, _EACH_WAY_UNLIMITED)
-    starts = np.r_[0, np.cumsum(5 + 2 * each_way)].astype(np.int64)
+    starts = np.r_[0, np.cumsum(counts(point))].astype(np.int64)
     samples = Samples(starts, simd.empty(len(point.scales), MULTIPLIERS * starts[-1]))
     _sample(laws, edges, point, samples)
     return samples

@@ -66,17 +66,20 @@ class Dual(NamedTuple):
     def per_kw_squared(self, slopes: Floats) -> Floats:
         return np.ascontiguousarray(slopes * (self.expansion.unit / BASE_KVA**2))
 
-    def value(self, multipliers: Floats, slack: Floats | None = None, share: float = 1) -> Value:
+    def slack(self, multipliers: Floats) -> Floats:
+        """What the ports' cuts need. It does not depend on the sites' prices."""
+        out, work = np.empty_like(self.expansion.unit), simd.empty(1, cuts.WORK_PLACES)
+        cuts.total_slack(self.network.ports, self.expansion.point, multipliers, work, out)
+        return out
+
+    def value(self, multipliers: Floats, slack: Floats, share: float = 1) -> Value:
         """The proof. The sites' prices first move onto the devices' kinks, by proximal steps with
-        this `share` of the network's slopes. `slack` is that of the cuts, if it is known."""
+        this `share` of the network's slopes. `slack` is that of the cuts."""
         e, y = self.expansion, multipliers.copy()
         proximal = self.per_kw_squared(share * self.price_slopes(y))
         prices = self.inverters.onto_kinks(self.site_prices(y), proximal)
         pairs = prices.reshape(len(y), -1, 2, simd.WIDTH)
         self.at_sites(y)[:, :, PRICE : PRICE + 2] = pairs * (CONJUGATE * BASE_KVA / e.unit[:, None])
-        if slack is None:
-            slack = np.empty_like(e.unit)
-            cuts.total_slack(self.network.ports, e.point, y, simd.empty(1, cuts.WORK_PLACES), slack)
         network = e.unit * (self.network.minimum(e, y)[0].value - slack)
         devices = self.inverters.least_costs(prices).sum(axis=1, keepdims=True)
         is_proved = np.isfinite(network + devices)

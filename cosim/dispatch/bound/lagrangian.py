@@ -1,13 +1,14 @@
 """The Lagrangian about one plan, and the best bound that its multipliers have proved so far."""
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from cosim import simd
-from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.dispatch.bound import ascent, devices
 from cosim.dispatch.bound.dual import Dual, Value
 from cosim.dispatch.bound.inverters import Layout
@@ -22,10 +23,10 @@ from cosim.dispatch.model.terms import HEAD
 _CLOSE_ENOUGH = 1e-3  # a gap under this share of the objective is not worth more work
 _TRACKING_PASSES = 2
 _TRACKING_PROXIMAL = 100  # units of price per rating: devices that can move then do so at once
-# The ascent's stages, and the iterations times steps times nodes that they may add up to. A run
+# The ascent's stages, and the iterations times steps times size that they may add up to. A run
 # pays for a long ascent once, and then takes it a little further at each step.
-_FIRST_STAGES, _FIRST_WORK = 16, 2e6
-_LATER_STAGES, _LATER_WORK = 1, 4e5
+_FIRST_STAGES, _FIRST_WORK = 12, 2.5e6
+_LATER_STAGES, _LATER_WORK = 1, 6e5
 _PATIENCE = 3  # stages; a first ascent with fewer seldom passes the first multipliers
 _STALLED_SHARE = 0.05  # of the gap: the ascent ends when that many stages gain less
 _SHARES = np.r_[0, 1 - np.geomspace(0.85, 0.01, 15)]  # of the network's multipliers, to try
@@ -75,16 +76,20 @@ class Lagrangian:
     @property
     def attainable(self) -> float:
         """About what the bound would be if the network's part had no gap."""
+        return max(self.bound, self._constant + float(self._without_network_gap.sum()))
+
+    @cached_property
+    def _without_network_gap(self) -> Floats:
         prices = self._dual.expansion.point.prices
         least = self._dual.inverters.least_costs(self._dual.site_prices(prices))
-        values = least.sum(axis=1, keepdims=True) - self._dual.planned_worth(prices)
-        return max(self.bound, self._constant + float(self._by_step(values).sum()))
+        return self._by_step(least.sum(axis=1, keepdims=True) - self._dual.planned_worth(prices))
 
     def tighten(self, earlier: Ascended | None) -> Ascended | None:
         """Raise the bound, in the steps whose networks have most of the gap."""
         tolerance = _CLOSE_ENOUGH * abs(self._objective)
         gaps = self._by_step(self._dual.network_gap(self._value))
-        gaps[np.isinf(gaps) & self._is_unpriced] = 0  # these steps can do without the network
+        unproved = np.isinf(gaps)  # which may do well enough without the network
+        gaps[unproved] = np.maximum(self._without_network_gap - self._values, 0)[unproved]
         if gaps.sum() <= max(tolerance / 2, _STALLED_SHARE * min(self._gap, abs(self._objective))):
             return earlier
         order = np.argsort(gaps)
@@ -95,11 +100,6 @@ class Lagrangian:
         ascent.rehearse(self._dual, self._value)
 
     @property
-    def _is_unpriced(self) -> Bools:
-        linear = self._tangents
-        return linear.scalable & ~linear.network.any(axis=1) & (linear.conjugate == 0)
-
-    @property
     def _gap(self) -> float:
         return self._objective - self.bound
 
@@ -107,12 +107,12 @@ class Lagrangian:
         return packed.ravel()[: self._steps]
 
     def _take_stock(self, thoroughly: bool = False) -> None:
-        values = self._best_by_step() if thoroughly else self._by_step(self._value.total)
-        self.bound = max(self.bound, self._constant + float(values.sum()))
+        self._values = self._best_by_step() if thoroughly else self._by_step(self._value.total)
+        self.bound = max(self.bound, self._constant + float(self._values.sum()))
 
     def _ascend(self, steps: Ints, earlier: Ascended | None) -> Ascended | None:
         horizon, dual = self._horizon, self._dual.of_steps(steps)
-        work = ascent.ITERATIONS * max(len(steps), simd.WIDTH) * len(horizon.problem.feeder.nodes)
+        work = ascent.ITERATIONS * max(len(steps), simd.WIDTH) * ascent.size(dual)
         stages = min(_LATER_STAGES, int(_LATER_WORK / work))
         if earlier is None:
             stages = min(_FIRST_STAGES, int(_FIRST_WORK / work))

@@ -29,8 +29,9 @@ _SCHEDULE = np.array(
         (5, 1, 1),
     ]
 )
-_FIRST_FACTORS = np.array([0.1, 0.4])  # by which the site weight and the radius are then lowered
-_LEAST = np.array([1e-6, 3e-4])  # and how far
+_FIRST_FACTORS = np.array([0.1, 0.4, 0.2])  # by which the settings are then lowered
+_LEAST = np.array([1e-6, 3e-4, 0.01])  # and how far
+_LOAD_WEIGHT_SHARE = 0.5  # of the loads' slack, that is put down to their weight
 _MOST_TRIALS = 14
 _WORTHWHILE_SHARE = 0.1  # of the gap: a trial that cannot gain this much is not made
 _WORTHWHILE_RELATIVE = 2e-4  # of the objective, likewise
@@ -39,7 +40,7 @@ _WORTHWHILE_RELATIVE = 2e-4  # of the objective, likewise
 _WEIGHT_PER_SQUARED_PRICE, _WEIGHT_WITHOUT_LOSSES = 1e-3, 0.03
 # The load weight, as a share of the curvature that the losses can bear: its least, and its rise
 # with the prices, which couple a load's current to its voltage.
-_LEAST_LOAD_WEIGHT, _LOAD_WEIGHT_PER_PRICE = 0.001, 0.15
+_LEAST_LOAD_WEIGHT, _LOAD_WEIGHT_PER_PRICE = 0.0003, 0.15
 
 
 def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[], bool]) -> Value:
@@ -55,15 +56,14 @@ def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[
         values = best.total.ravel()
         row += np.isneginf(values)
         climbing = np.isneginf(values) & (row < len(_SCHEDULE))
-        lowerable = (settings[:, :2] > floor) & np.isfinite(values)[:, None]
+        lowerable = (settings > floor) & np.isfinite(values)[:, None]
         gains = np.where(lowerable, costs * (1 - factors), 0)[: dual.steps]
         gap = target - values[: dual.steps].sum()
         worthwhile = max(_WORTHWHILE_SHARE * gap, _WORTHWHILE_RELATIVE * abs(objective))
         if is_late() or not (climbing.any() or gains.max(axis=1).sum() >= worthwhile):
             break
-        lowered = np.eye(2, dtype=bool)[(costs * (1 - factors) * lowerable).argmax(1)] & lowerable
-        tried = settings.copy()
-        tried[:, :2] = np.where(lowered, np.maximum(tried[:, :2] * factors, floor), tried[:, :2])
+        lowered = np.eye(3, dtype=bool)[(costs * (1 - factors) * lowerable).argmax(1)] & lowerable
+        tried = np.where(lowered, np.maximum(settings * factors, floor), settings)
         tried[climbing] = _SCHEDULE[row[climbing]]
         trial, new_costs = _trial(dual, tried)
         kept = (trial.total.ravel() >= values)[:, None]
@@ -74,7 +74,7 @@ def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[
 
 
 def _trial(dual: Dual, settings: Floats) -> tuple[Value, Floats]:
-    """The value under these settings, and (lanes, 2) what the first two of them cost."""
+    """The value under these settings, and (lanes, 3) what each of them costs."""
     network, e, y = dual.network, dual.expansion, dual.no_multipliers()
     site_weight, radius, load_weight = (simd.pack(each[:, None]) for each in settings.T)
     loss, drop = network.loss * e.loading, network.drop * e.loading
@@ -83,7 +83,9 @@ def _trial(dual: Dual, settings: Floats) -> tuple[Value, Floats]:
     slack, work = np.empty_like(e.unit), simd.empty(1, cuts.WORK_PLACES)
     cuts.choose(network.ports, e.point, np.hstack([load_weight, radius]), y, work, slack)
     unused = _choose_for_sites(dual, site_weight * loss, y)
-    costs = simd.unpack(e.unit * np.hstack([unused, slack]), len(settings))
+    costs = simd.unpack(
+        e.unit * np.hstack([unused, slack, _LOAD_WEIGHT_SHARE * slack]), len(settings)
+    )
     return dual.value(y, slack + unused), costs
 
 

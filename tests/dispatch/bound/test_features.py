@@ -70,7 +70,7 @@ FEATURES = {
     "fair curtailment": (lambda h: changed(light(h), LOSSES, pv=SHARED_SUN, fair=True), 1),
     "import limit": (lambda h: binding(h, LOSSES | {"degradation": 1}, "import_kw", 0.95), 3),
     "export limit": (lambda h: binding(light(h), COST, "export_kw", 0.5, pv=SHARED_SUN), 3),
-    "unbalance limit": (lambda h: binding(h, COST, "unbalance", 0.6), 3),
+    "unbalance limit": (lambda h: binding(h, COST, "unbalance", 0.85), 3),
     "losses per terminal": (
         lambda h: changed(h, LOSSES, battery={"losses_per_terminal": True, "balanced": False}),
         1,
