@@ -51,6 +51,9 @@ class Rows:
             "objective": decision.objective,
             "lower_bound": decision.lower_bound,
             "gap_percent": decision.gap_percent,
+            "gap": None
+            if decision.objective is None or decision.lower_bound is None
+            else decision.objective - decision.lower_bound,
             "solve_seconds": decision.solve_seconds,
             "voltage_error_pu": None
             if predicted is None

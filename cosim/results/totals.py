@@ -66,7 +66,8 @@ def totals(steps: pd.DataFrame) -> dict[str, Any]:
     return found | {
         "max_voltage_error_pu": number(column("voltage_error_pu").max()),
         "max_gap_percent": number(column("gap_percent").max()),
-        "bounded_steps": int(column("gap_percent").count()),
+        "max_gap": number((column("objective") - column("lower_bound")).max()),
+        "bounded_steps": int((column("gap_percent").notna() | column("lower_bound").notna()).sum()),
         "solve_seconds_median": number(column("solve_seconds").quantile(0.5)),
         "solve_seconds_max": number(column("solve_seconds").max()),
         "violating_steps": int((column("violation_pu") > VIOLATION_TOLERANCE_PU).sum()),

@@ -12,6 +12,7 @@ LEAST_KWH = 0.01  # less is rounding, and not worth a word
 _LEAST_KW = 0.05
 _NAMED_PEAKS = 3
 _NAMED_DEVICES = 3
+_LARGE_GAP_PERCENT = 1.0
 
 
 def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -248,9 +249,14 @@ def _gap(summary: Mapping[str, Any]) -> str:
     if (gap := summary.get("max_gap_at_positions_percent")) is not None:
         return f"at most {gap:.2g}% at the planned positions; no bound covers all positions"
     gap, bounded = summary.get("max_gap_percent"), summary.get("bounded_steps", 0)
-    if gap is None:
+    own = summary.get("max_gap")
+    sizes = [] if gap is None else [f"{max(gap, 0.001):.3g}%"]
+    # A percentage of an objective near zero says little.
+    if own is not None and (gap is None or gap > _LARGE_GAP_PERCENT):
+        sizes.append(f"{own:.3g} in the objective's unit")
+    if not sizes:
         return "no lower bound"
-    words = f"at most {max(gap, 0.001):.3g}% above the lower bound"
+    words = f"at most {', or '.join(sizes)}{',' * (len(sizes) > 1)} above the lower bound"
     if summary.get("command") == "run" and bounded < summary["steps"]:
         words += (
             f" in {_plural(bounded, 'step')}; no bound in the other {summary['steps'] - bounded}"

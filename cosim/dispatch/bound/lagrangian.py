@@ -127,17 +127,17 @@ class Lagrangian:
         if earlier:
             start = plans + take(earlier.multipliers, horizon.rows_of(earlier.horizon)[steps])
         first, totals = Value(*(take(each, steps) for each in self._value)), []
+        ended = np.full_like(self._value.multipliers, np.nan)
         for value, last in islice(ascent.stages(dual, first, start), 1 + stages):
             for whole, part in zip(self._value, value, strict=True):
                 put(whole, steps, part)
+            put(ended, steps, last - plans)
             self._take_stock()
             totals.append(float(value.total.ravel()[: len(steps)].sum()))
             gain = totals[-1] - totals[-1 - _PATIENCE] if len(totals) > 1 + _PATIENCE else np.inf
             if self.is_close or gain < _STALLED_SHARE * self._gap or horizon.is_late:
                 break
         self._take_stock(thoroughly=True)
-        ended = np.full_like(self._value.multipliers, np.nan)
-        put(ended, steps, last - plans)
         return Ascended(horizon, ended) if stages or earlier else None
 
     def _best_by_step(self) -> Floats:

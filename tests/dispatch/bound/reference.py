@@ -109,7 +109,10 @@ class Reference:
         if limits.positive_sequence.shape[0]:
             limited[limits.unbalance] /= sum(part**2 for part in times(limits.positive_sequence, v))
         rows = slice(limits.head.start)
-        self.require(limited, horizon.lower[rows] ** 2, horizon.upper[rows] ** 2, ("limits", t))
+        scale = np.ones(limits.head.start)
+        scale[limits.unbalance] = horizon.upper[limits.unbalance] ** -2.0
+        low, high = (scale * each[rows] ** 2 for each in (horizon.lower, horizon.upper))
+        self.require(limited * scale, low, high, ("limits", t))
 
         self.inverters(t, p, q)
         envelope, value = horizon.envelope, fleet.store_values
