@@ -134,5 +134,18 @@ def test_plain_opendss_confirms_a_run_of_a_rule_and_a_table(tmp_path):
     run = cosim.run(given, out=tmp_path / "run", in_process=True, report=False)
     assert run.setpoints["device"].nunique() == 7
     assert cosim.validate(run, engines="opendss")["verdict"].tolist() == ["pass"]
-    replay = [sys.executable, shared("tools/replay.py"), given.source, run.path]
-    assert json.loads(subprocess.run(replay, capture_output=True).stdout)["failed"] == []
+    # The replay checks the limits of only those devices that a scenario writes out.
+    listed = {
+        kind: [
+            {key: each[key] for key in ("name", "kva", "kwh") if key in each}
+            for each in run.network["devices"]
+            if each["kind"] == kind
+        ]
+        for kind in ("battery", "pv")
+    }
+    (tmp_path / "listed.toml").write_text(
+        tomli_w.dumps({"feeder": {"model": str(model)}, **listed})
+    )
+    for source in (given.source, tmp_path / "listed.toml"):
+        replay = [sys.executable, shared("tools/replay.py"), source, run.path]
+        assert json.loads(subprocess.run(replay, capture_output=True).stdout)["failed"] == []
