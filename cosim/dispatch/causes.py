@@ -103,4 +103,4 @@ def _has_tap_up(feeder: Feeder, branch: Branch, voltages: Complexes, inward: Boo
     nodes = branch.nodes.ravel()
     own = np.where(nodes == GROUND, 0, voltages[nodes])
     taken = (own * (branch.y @ own).conj()).real @ inward[nodes]
-    return branch.kind == "transformer" and (taken > 0 or _is_regulator(feeder, branch))
+    return branch.kind == "transformer" and (bool(taken > 0) or _is_regulator(feeder, branch))

@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.case import Case
-from cosim.dispatch.causes import voltage_cause
+from cosim.dispatch.causes import Cause, voltage_cause
 from cosim.dispatch.model.network import Network
 from cosim.dispatch.model.problem import LIMIT_TOLERANCE_PU
 from cosim.errors import RunError
@@ -41,6 +41,7 @@ def broken_limits(case: Case, nominal: Flow) -> list[str]:
     kinds = [(limits.voltages, over), (limits.voltages, under)]
     kinds += [(rows, over) for rows in (limits.currents, limits.unbalance, *heads)]
 
+    controls = case.scenario.feeder.controls
     times, found = case.scenario.time.local_times(steps), []
     for rows, excess in kinds:
         if (worst := excess[:, rows].max(initial=0)) <= LIMIT_TOLERANCE_PU:
@@ -48,15 +49,19 @@ def broken_limits(case: Case, nominal: Flow) -> list[str]:
         at = int(excess[:, rows].max(axis=1).argmax())
         row = rows.start + int(excess[at, rows].argmax())
         if rows == limits.voltages:
+            limit = (limits.upper if excess is over else limits.lower)[row]
+            cause = voltage_cause(case.feeder, controls, voltages[at], limits.monitors[row], limit)
+            if controls == "dispatched" and not cause.mend:  # the taps will not stay where they are
+                continue
             outside = np.flatnonzero(excess[:, rows].max(axis=0) > LIMIT_TOLERANCE_PU)
-            what, mend = _of_voltage(case, voltages[at], row, sizes[at, row], outside)
+            what, mend = _of_voltage(case, cause, row, sizes[at, row], outside)
         else:
             what, mend = _of_flow(case, row, sizes[at, row])
         reach = _reach(network, load[at], voltages[at], row)
         outlook = "The devices may be able to mend that. If not,"
         if reach < worst:
             outlook = "The devices cannot mend that, so"
-        if case.scenario.feeder.controls == "dispatched":
+        if controls == "dispatched":
             outlook = "The controller may be able to mend that. If not,"
         when = f"{times[at]:%Y-%m-%d %H:%M}"
         found.append(f"At {when}, with the devices off, the feeder breaks {what} {outlook} {mend}.")
@@ -104,14 +109,10 @@ def _reach(network: Network, load: Floats, voltages: Complexes, row: int) -> flo
     return float(per_site[network.site_of] @ network.fleet.terminal_kva / BASE_KVA)
 
 
-def _of_voltage(
-    case: Case, voltages: Complexes, row: int, size: float, outside: Ints
-) -> tuple[str, str]:
+def _of_voltage(case: Case, cause: Cause, row: int, size: float, outside: Ints) -> tuple[str, str]:
     limits, section = case.limits, case.scenario.limits
     is_high = size > section.v_max
-    key, limit = ("v_max", section.v_max) if is_high else ("v_min", section.v_min)
-    controls = case.scenario.feeder.controls
-    cause = voltage_cause(case.feeder, controls, voltages, limits.monitors[row], limit)
+    key = "v_max" if is_high else "v_min"
     others = f", the worst of {len(outside):,} nodes" * (len(outside) > 1)
     what = f"limits.{key}: {limits.names[row]} is at {size:.4f} p.u.{others}, because {cause.why}"
 

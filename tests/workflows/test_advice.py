@@ -67,6 +67,10 @@ def test_a_frozen_tap_is_named_before_the_run_and_in_the_steps_note():
     assert f"rg60.3 is at {max(dss.Circuit.AllBusMagPu()):.4f} p.u." in warning
     assert "the frozen tap of transformer.reg1" in warning
     assert 'limits.skip = ["rg60"]' in warning
+    assert 'feeder.controls = "dispatched"' in warning
+    mended = ["limits.skip=[]", "profiles.load=0.7", "feeder.controls=dispatched"]
+    assert warnings("ieee13", *mended) == []
+    assert Loop.of(*mended).step()[0].status in ("optimal", "feasible")
     note = Loop.of("limits.skip=[]", "profiles.load=0.7").step()[0].note
     assert "the frozen tap of transformer.reg1" in note and "limits.skip" in note
 

@@ -66,7 +66,7 @@ def _cost(horizon: Horizon) -> Iterator[Term]:
         yield Term("head_p_kw", "excess", mwh * (price - export_price))
     for window in horizon.demand:
         so_far = np.full((1, 1), window.so_far_kw)
-        yield Term("head_p_kw", "peak", window.per_kw * window.rows[:, None], so_far)
+        yield Term("head_p_kw", "peak", np.where(window.rows, window.per_kw, 0.0)[:, None], so_far)
 
 
 def _peak(horizon: Horizon) -> list[Term]:
