@@ -197,7 +197,9 @@ class Messages:
             positions = commanded(self._case.units, fields.pop("positions"))
         except ValueError as error:
             raise RunError(f"bad message on {self.keys.setpoints}: positions: {error}") from None
-        setpoints = Setpoints(*map(fields.pop, ("step", "p_kw", "q_kvar")), positions=positions)
+        setpoints = Setpoints(
+            fields.pop("step"), fields.pop("p_kw"), fields.pop("q_kvar"), positions
+        )
         memory = fields.pop("memory")
         fields["figures"] = {k: v for k, v in fields["figures"].items() if v is not None}
         return Decision(setpoints, **fields), memory

@@ -27,7 +27,8 @@ class Corner:
         # These currents are huge and all but cancel, which only a real solve can bear.
         taken = changes @ open_circuit[nodes]
         shifts = np.linalg.solve(schur + changes, -taken[:, :, None])[:, :, 0]
-        return cls(nodes, changes, np.linalg.inv(schur + changes), shifts, which)
+        inverses = np.linalg.inv(schur + changes)
+        return cls(nodes, changes, inverses.astype(complex), shifts.astype(complex), which)
 
     def steps(self, steps: slice) -> "Corner":
         return self if len(self.which) == 1 else replace(self, which=self.which[steps])

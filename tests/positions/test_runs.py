@@ -21,7 +21,7 @@ from tests.support import ROOT
 
 KEYS = DEVICES | {
     "positions.max_per_day": 20,
-    "event": [{"at": "1h", "action": "refuse", "target": "reg3"}],
+    "event": [{"at": "1h", "action": "refuse", "target": "reg1"}],
 }
 OWN = """
 class Lower:

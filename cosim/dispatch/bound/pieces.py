@@ -52,7 +52,7 @@ class Pieces(Quadratics):
             for packed, array in zip((*whole[:-1], *whole.point), arrays, strict=True):
                 if packed is not whole.point.ranges:
                     put(packed, rows_of_part, array)
-        return whole.of_steps(steps)._replace(step=simd.pack(steps[:, None]))
+        return whole.of_steps(steps)._replace(step=simd.pack(steps[:, None].astype(float)))
 
     def minimum(
         self, e: Expansion, multipliers: Floats, with_inverse: bool = False

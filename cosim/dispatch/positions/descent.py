@@ -38,13 +38,19 @@ class Rules(NamedTuple):
     highest: Ints
     now: Ints
     prices: Floats
-    penalty: float
+    penalty: float  # as in `Merit`
+    severity: float
     starts: Ints  # (blocks,) the step in which each starts
     days: Ints  # (blocks,) and its day, from 0
     used: Ints  # operations so far today
     max_per_day: Ints
     free_at: Ints
     rest_steps: Ints
+    linear: float = 0.0  # adds to a breach in proportion to its depth
+
+    def strict(self) -> "Rules":
+        """Under which every step towards a limit pays, so that a descent can reach it."""
+        return self._replace(severity=self.penalty, linear=2.0)
 
 
 class _Work(NamedTuple):
@@ -110,8 +116,9 @@ def _cost(model: Model, rules: Rules, block: int, values: Floats, work: _Work) -
         excess = values[first + limit] + work.levers[0, lever] * model.by_restoring[block, limit]
         excess += work.levers[1, lever] * model.by_reactive[block, limit]
         if excess > LIMIT_TOLERANCE_PU:
-            broken += model.weights[limit] * (1 + excess / BREACH_PU)
-    return cost + rules.penalty * model.steps[block] * np.sqrt(broken)
+            depth = excess / BREACH_PU
+            broken += model.weights[limit] * (1 + depth * (rules.linear + depth))
+    return cost + model.steps[block] * (rules.penalty * (broken > 0) + rules.severity * broken**0.5)
 
 
 @routine

@@ -84,8 +84,8 @@ class Estimate:
         kink = [cost.kink[:, :, None], 0 * slope[1], *(p.kink for _, _, p in peaks)]
         values = [np.zeros((blocks, 1)), cost.slope[:, reactive], *(x for _, x, _ in peaks), excess]
         hours = self.trial.horizon.hours
-        return Model(
-            *map(
+        return Model._make(
+            map(
                 np.ascontiguousarray,
                 (
                     np.hstack(values),
@@ -107,10 +107,10 @@ class Estimate:
         """Their rows run through the blocks, probe after probe."""
         plan, rows, envelope = self.trial.plan, self._rows, self.trial.horizon.envelope
         positions, p_kw, q_kvar = self.trial.schedule[rows], plan.p_kw[rows], plan.q_kvar[rows]
-        probes, ones = [], np.ones(len(rows), np.int64)
+        probes, ones = list[tuple[Ints, Floats, Floats]](), np.ones(len(rows), np.int64)
         self._pairs: list[list[tuple[int, Floats]]] = []  # per unit and lever: probes and moves
 
-        def add(*moved: tuple[Ints | Floats, Ints, Floats, Floats]) -> None:
+        def add(*moved: tuple[np.ndarray, Ints, Floats, Floats]) -> None:
             self._pairs.append([(len(probes) + at, 1.0 * x[0]) for at, x in enumerate(moved)])
             probes.extend(each[1:] for each in moved)
 

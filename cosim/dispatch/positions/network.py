@@ -29,9 +29,8 @@ class Movable:
         earlier: "Movable | None" = None,
     ) -> None:
         self.network, self.units, feeder, limits = network, units, network.feeder, network.limits
-        self.admittances = own = Admittances(
-            units, feeder, settings, earlier.admittances if earlier else None
-        )
+        own = Admittances(units, feeder, settings, earlier.admittances if earlier else None)
+        self.admittances: Admittances = own
         network.flow.let_move(own.nodes)
         self.is_one_off = False  # the horizon in hand is the only one, so time matters less
         # `Network` sees to the other branches, and `MovedNetwork` adds these.

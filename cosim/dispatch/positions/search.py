@@ -22,6 +22,7 @@ from cosim.network.positions.log import MoveLog
 from cosim.network.powerflow import NotConverged
 
 _PENALTY = 100.0  # a broken limit, against an operation plus the most that one step can save
+_SEVERITY = 8.0  # likewise a further one, where some limit is broken all through the horizon
 _RESERVING = 2.0  # likewise the added price for a unit that is ahead of its daily cap
 _TIE, _TIE_WITH_DEVICES = 1e-9, 5e-6  # of the objective: the least price of an operation
 _TRUST_STEPS = 8  # how far from its plan an estimate is believed
@@ -169,7 +170,8 @@ class Search:
         if self._moves is None:
             voltages = trial.horizon.problem.limits.voltages
             self._moves = list_moves(self._units, estimate.effects[:, voltages])
-        return Merit(prices, _PENALTY * scale, estimate.reachable)
+        severity = _SEVERITY * scale * float(trial.horizon.hours[0] / trial.horizon.hours.sum())
+        return Merit(prices, float(_PENALTY * scale), float(severity), estimate.reachable)
 
     def _propose(
         self, estimate: Estimate, elastic: bool, trust: int, held: Bools | None = None
@@ -182,12 +184,15 @@ class Search:
             low, high = (np.where(held, rules.planned, x) for x in (rules.lowest, rules.highest))
             rules = rules._replace(lowest=low, highest=high)
         is_wide = held is None and (self._effort.is_thorough or self._merit.penalties(trial)[0] > 0)
-        schedule = rules.planned.copy()
-        merit = descend(
-            model, rules, moves.steps[: None if is_wide else moves.pairs], moves.singles, schedule
-        )
+        steps, strict = moves.steps[: None if is_wide else moves.pairs], rules.strict()
+        schedule, modest = rules.planned.copy(), rules.planned.copy()
+        merit = descend(model, strict, steps, moves.singles, schedule)
         if held is None:
-            schedule = self._kicked(model, rules, schedule, merit)
+            schedule = self._kicked(model, strict, schedule, merit)
+        if not trial.plan.meets_limits:  # moves that fail to meet the limits are taken back
+            pairs = moves.steps[: moves.pairs]
+            merits = [descend(model, rules, pairs, moves.singles, x) for x in (modest, schedule)]
+            schedule = (modest, schedule)[int(np.argmin(merits))]
         whole = trial.schedule.copy()
         whole[:, : self._count] = np.repeat(schedule, np.diff(edges, append=len(whole)), axis=0)
         return whole
@@ -219,7 +224,12 @@ class Search:
         days = (log.days(starts[edges]) // 1).astype(np.int64)
         return Rules(
             *(planned, np.where(stuck, planned, low), np.where(stuck, planned, high)),
-            *(trial.now[:count].copy(), self._merit.prices[:count].copy(), self._merit.penalty),
+            *(
+                trial.now[:count].copy(),
+                self._merit.prices[:count].copy(),
+                self._merit.penalty,
+                self._merit.severity,
+            ),
             *(starts[edges], days - days[0], log.used(starts[0]), units.max_per_day),
             *(log.free_at, units.rest_steps),
         )

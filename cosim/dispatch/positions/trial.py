@@ -12,7 +12,7 @@ from cosim.dispatch.model.scaling import unserved_price
 from cosim.dispatch.planners import Answer, Planner
 from cosim.network.positions.local import LocalControls
 
-BREACH_PU = 0.005  # a limit that is broken by this much counts twice
+BREACH_PU = 0.01  # a limit that is broken by this much counts twice
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +64,13 @@ def row_costs(trial: Trial, priced: Plan) -> Floats:
 class Merit(NamedTuple):
     """The objective, plus the price of operations, plus a penalty that puts limits first.
 
-    The penalty grows with the root of a row's count of broken limits. So the first broken limit
-    outweighs any saving, while one more among hundreds does not set every unit moving.
+    A row that breaks any limit outweighs every saving. How many it breaks, and how far, is worth
+    only a few operations, so that a limit which cannot be met does not set the units hunting.
     """
 
     prices: Floats  # of an operation of each unit
-    penalty: float  # for one limit that is barely broken in one step
+    penalty: float  # for each step in which a limit is broken
+    severity: float  # and for each of its `breaches`
     reachable: Bools  # the limits that the units can move
 
     def __call__(self, trial: Trial) -> float:
@@ -77,10 +78,11 @@ class Merit(NamedTuple):
         return trial.plan.objective + trial.unserved_cost + moves + self.penalties(trial).sum()
 
     def penalties(self, trial: Trial) -> Floats:
-        hours = trial.horizon.hours
-        return self.penalty * hours / hours[0] * breaches(trial.plan.violation * self.reachable)
+        hours, broken = trial.horizon.hours, breaches(trial.plan.violation * self.reachable)
+        return hours / hours[0] * (self.penalty * (broken > 0) + self.severity * broken)
 
 
 def breaches(violation: Floats) -> Floats:
-    counted = (violation > LIMIT_TOLERANCE_PU) * (1 + violation / BREACH_PU)
+    """Per row, the root of the count of broken limits, in which a deep one counts for more."""
+    counted = (violation > LIMIT_TOLERANCE_PU) * (1 + (violation / BREACH_PU) ** 2)
     return np.sqrt(counted.sum(axis=1))

@@ -186,5 +186,5 @@ def _phase(control: Element, name: str) -> Phase:
     text = control.text(name)
     for word in ("max", "min", "avg"):
         if text == word:
-            return word  # type: ignore[return-value]
+            return word
     return max(int(text) - 1, 0)

@@ -21,8 +21,8 @@ UNLIMITED = 10**9
 class Catalogue(Protocol):
     """What a model's reader knows of its units."""
 
-    usual: Sequence[str]  # the names of the regulators and capacitors
-    names: Sequence[str]  # and of all that could be moved, such as plain transformers
+    usual: list[str]  # the names of the regulators and capacitors
+    names: list[str]  # and of all that could be moved, such as plain transformers
 
     def unit(self, name: str) -> Unit: ...
 
@@ -194,7 +194,7 @@ class Units:
 
 def commanded(units: Units | None, given: Mapping[str, object]) -> dict[str, int]:
     """Whole positions by full name, from what a controller wrote. ValueError says what is wrong."""
-    found = {}
+    found: dict[str, int] = {}
     for written, position in given.items():
         if units is None or not units.dispatched:
             raise ValueError(

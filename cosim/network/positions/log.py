@@ -25,7 +25,7 @@ class MoveLog:
 
     def days(self, steps: Ints) -> np.ndarray:
         """The local clock at the start of these steps, in days."""
-        return local_clock(self._time, steps * self._time.step.total_seconds()) / DAY
+        return local_clock(self._time, steps.astype(float) * self._time.step.total_seconds()) / DAY
 
     def used(self, step: int) -> Ints:
         """The operations so far on this step's day."""
