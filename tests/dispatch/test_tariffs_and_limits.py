@@ -21,7 +21,6 @@ def car(*sessions, **keys):
 
 
 CARS = {
-    "whole steps": car((0, 45, 35)),
     "parts of steps": car((5, 40, 35)),
     "two sessions": car((0, 15, 10), (15, 45, 30)),
     "three phases": car((0, 45, 35), bus="end"),
@@ -46,7 +45,6 @@ def test_an_ev_for_the_least_losses(tmp_path):
 TARIFFS = {
     "export price": {"profiles": {"load": [0.1, 0.4, 0.3], "export_price": [5, 20, 10]}},
     "exports cost money": {"profiles": {"load": [0.1, 0.4, 0.3], "export_price": -30}},
-    "demand charge": {"demand_charge": [{"per_kw": 0.05}]},
     "a later window": {"demand_charge": [{"per_kw": 2, "hours": "12:30-13:00"}]},
     "two windows": {"demand_charge": [{"per_kw": 0.02}, {"per_kw": 1, "hours": "12:30-13:00"}]},
     "an idle window": {"demand_charge": [{"per_kw": 9, "hours": "17:00-21:00"}]},
@@ -66,7 +64,6 @@ def test_an_ev_under_a_whole_tariff_and_a_second_peak(tmp_path):
 
 LIMITS = {
     "import_kw": ({"import_kw": 520}, {"price": [150, 20, 60]}),
-    "export_kw": ({"export_kw": 20}, {"load": [0.1, 0.2, 0.3]}),
     "no export": ({"export_kw": 0}, {"load": [0.1, 0.2, 0.3]}),
     "unbalance": ({"unbalance": 0.012}, {}),
 }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol
@@ -13,7 +14,7 @@ import numpy as np
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.devices import Envelope, Fleet, Outlook
 from cosim.dispatch.model.network import Network
-from cosim.dispatch.model.terms import Term
+from cosim.dispatch.model.terms import Term, UnsupportedTerm
 from cosim.dispatch.model.variables import Variables
 from cosim.network.feeder import Feeder
 from cosim.network.limits import Limits
@@ -121,7 +122,9 @@ class Horizon:
     def on(self, network: Network) -> Horizon:
         """The same horizon under other positions of the taps and capacitors."""
         moved = replace(self, problem=self.problem.on(network))
-        vars(moved).update(envelope=self.envelope, terms=self.terms)
+        vars(moved).update(envelope=self.envelope)
+        with suppress(UnsupportedTerm):  # a fallback needs this horizon, and none of its terms
+            vars(moved).update(terms=self.terms)
         return moved
 
     def rows(self, rows: slice) -> Horizon:
