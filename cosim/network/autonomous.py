@@ -23,9 +23,11 @@ from cosim.network.voltmeters import Voltmeter, Voltmeters
 
 _TOLERANCE = 3e-8  # of an inverter's rating
 _TOLERANCE_PU = 1e-9  # for a curve so steep that the flow's own error passes that
-_MOST_TRIALS = 200
-_SHORTEST_STEP = 1e-3
+_MOST_TRIALS = 400
+_SHORTEST_STEP = 0.02
+_LAG = 1.0
 _NEWTON_TOLERANCE = 1e-4
+_SLOPE_REACH = 0.3  # of the readings' error: slopes this wide see the corners that a step will meet
 _FIRST_READINGS_PU = (1.0, 1.2, 0.8)  # a feeder may have a solution only with the curves' help
 
 
@@ -88,35 +90,37 @@ class AutonomousFlow(PowerFlow):
         readings, voltages = self._first(flow, wanted.shape, start)
         missed = self._read(voltages) - readings
         direction, step = np.zeros_like(missed), np.ones((len(load), 1))
-        moved = np.ones(len(load), bool)
+        moved, stalled_at = np.ones(len(load), bool), np.full(len(load), np.inf)
         for _ in range(_MOST_TRIALS):
             off = np.abs(self._power(readings + missed, wanted) - self._power(readings, wanted))
             going = np.sum((off > _TOLERANCE) & (np.abs(missed) > _TOLERANCE_PU), axis=1) > 0
             if not going.any():
                 return voltages
+            # Where Newton's method has stalled, the inverters move on with a lag, as real ones do.
+            before = np.linalg.norm(missed, axis=1)
+            lag = _LAG * (before > stalled_at / 4)[:, None]
             if (fresh := going & moved).any():
-                newton = self._newton_step(load, injection, voltages, readings, missed, fresh)
+                point = self._giving(self._power(readings, wanted), load, injection)
+                newton = self._newton_step(
+                    point, voltages, readings, wanted, missed * fresh[:, None], lag
+                )
                 direction[fresh] = newton[fresh]
             trial = readings + step * direction * going[:, None]
             try:
                 tried = flow(trial, voltages)
             except NotConverged:
-                if step[going].max() < _SHORTEST_STEP:
+                if step[going].max() < _SHORTEST_STEP**2:
                     raise
                 step, moved = step / 2, np.zeros_like(moved)
                 continue
             left = self._read(tried) - trial
-            before, after = (np.linalg.norm(each, axis=1) for each in (missed, left))
-            # At a corner of a curve even a short step may not help. The next slopes will.
-            moved = going & (
-                (after < (1 - step[:, 0] / 10) * before) | (step[:, 0] < _SHORTEST_STEP)
-            )
-            readings[moved], voltages[moved], missed[moved] = (
-                trial[moved],
-                tried[moved],
-                left[moved],
-            )
-            step = np.where((moved | ~going)[:, None], 1.0, step / 2)
+            after = np.linalg.norm(left - lag * (trial - readings), axis=1)
+            is_short = going & (step[:, 0] < _SHORTEST_STEP)
+            stalled_at = np.where(is_short, np.minimum(before, stalled_at), stalled_at)
+            moved = is_short | (going & (after < (1 - step[:, 0] / 10) * before))
+            for kept, found in ((readings, trial), (voltages, tried), (missed, left)):
+                kept[moved] = found[moved]
+            step = np.where((moved | ~going)[:, None], np.minimum(2 * step, 1), step / 2)
         raise NotConverged(
             f"the inverters of {self.feeder.name} found no common point on their curves"
         )
@@ -188,18 +192,19 @@ class AutonomousFlow(PowerFlow):
 
     def _newton_step(
         self,
-        load: Floats,
-        injection: Complexes,
+        point: tuple[Floats, Complexes],
         voltages: Complexes,
         readings: Floats,
+        wanted: Floats,
         missed: Floats,
-        rows: Bools,
+        lag: Floats,
     ) -> Floats:
-        wanted = self._wanted(load, injection)
-        currents = self._currents(self.curves.voltage_slope(readings, wanted) * self.on, voltages)
-        if not currents[rows].any():
-            return missed
-        point = self._giving(self._power(readings, wanted), load, injection)
+        """The change of the readings that leaves `lag` times itself of what is `missed`."""
+        reach = _SLOPE_REACH * np.sqrt(np.mean(missed**2, axis=1, keepdims=True))
+        slope = self.curves.voltage_slope(readings, wanted, reach)
+        currents = self._currents(slope * self.on / (1 + lag), voltages)
+        if not currents.any():
+            return missed / (1 + lag)
         direct, mirrored = self._linearised(*point, voltages)
         slopes = self.meters.slopes(voltages)
 
@@ -208,7 +213,7 @@ class AutonomousFlow(PowerFlow):
             moved = self._respond(direct, mirrored, driven, _NEWTON_TOLERANCE, adjoint=False)
             return self.meters.change(slopes, moved)
 
-        return solve_loop(loop, missed * rows[:, None], _NEWTON_TOLERANCE)
+        return solve_loop(loop, missed / (1 + lag), _NEWTON_TOLERANCE)
 
     def _read(self, voltages: Complexes) -> Floats:
         return self.meters.read(voltages) + self.offset_pu

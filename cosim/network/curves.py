@@ -76,9 +76,13 @@ class Curves:
         room = np.sqrt(1 - q * q)
         return np.clip(p, -room, room) + 1j * q
 
-    def voltage_slope(self, voltage_pu: Floats, wanted: Floats) -> Complexes:
-        above, below = (self.power(voltage_pu + step, wanted) for step in (_NUDGE, -_NUDGE))
-        return (above - below) / (2 * _NUDGE)
+    def voltage_slope(
+        self, voltage_pu: Floats, wanted: Floats, reach_pu: Floats | float = 0.0
+    ) -> Complexes:
+        """The mean slope over so much to either side."""
+        reach = np.maximum(reach_pu, _NUDGE)
+        above, below = (self.power(voltage_pu + step, wanted) for step in (reach, -reach))
+        return (above - below) / (2 * reach)
 
     def wanted_slope(self, voltage_pu: Floats, wanted: Floats) -> Complexes:
         """Taken towards zero, as a set-point often stands a hair beyond the rating."""

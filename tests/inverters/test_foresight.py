@@ -5,6 +5,7 @@ import pytest
 
 from cosim.dispatch.model.network import Network
 from cosim.network.krylov import solve_loop
+from cosim.network.powerflow import PowerFlow
 from tests.circuits import HEAD, TAIL, case_of, write
 from tests.dispatch.closed_loop import Loop, prediction_error
 
@@ -112,3 +113,29 @@ def test_gmres_solves_each_row_by_itself():
     matrices[1], rhs[2] = 0, 0
     found = solve_loop(lambda x: np.einsum("rij,rj->ri", matrices, x), rhs, 1e-12)
     np.testing.assert_allclose(found, np.linalg.solve(np.eye(9) - matrices, rhs[..., None])[..., 0])
+
+
+@pytest.mark.parametrize("width", [0.06, 0.003])
+def test_many_inverters_find_their_point_on_steep_curves(width):
+    keys = {
+        "volt_var": [[1, 0.44], [1 + width, -0.44]],
+        "volt_watt": [[1.03, 1], [1.03 + width, 0]],
+    }
+    case = case_of("ieee123", {"fleet": [{"share": 0.7, "pv": {"kva": 110, **keys}}]})
+    network, random = Network(case.feeder, case.fleet, case.limits), np.random.default_rng(1)
+    p_kw = random.uniform(0, 1, (16, 1)) * case.fleet.terminal_kva
+    point = random.uniform(0.2, 1, (16, 1)) * case.feeder.nominal_load, network.injection(p_kw, 0)
+    voltages = network.flow.solve(*point)
+    again = PowerFlow(case.feeder, network.sites).solve(*network.flow.realised(*point, voltages))
+    np.testing.assert_allclose(again, voltages, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("controls", ["active", "dispatched"])
+def test_they_are_foreseen_while_taps_move(controls):
+    keys = ("pv.0.kva=1200", "pv.0.volt_var=[[0.98, 0.44], [1.06, -0.44]]", "pv.0.volt_watt=true")
+    loop = Loop.of(
+        *keys, f"feeder.controls={controls}", "profiles.load=[1, 0.3, 0.3]", "time.duration=3min"
+    )
+    decisions, outcomes = loop.run(3)
+    assert sum(outcome.tap_operations for outcome in outcomes)
+    assert max(map(prediction_error, decisions, outcomes)) < 1e-5
