@@ -69,6 +69,11 @@ def fifty_sites(model):
     }
 
 
+def roofs(count):
+    rule = {"name": "roofs", "count": count, "pv": {"kva": 7.6}, "battery": {"kva": 5, "kwh": 13.5}}
+    return {"battery": [], "pv": [], "fleet": [rule], "limits.v_min": 0.9, "limits.v_max": 1.06}
+
+
 def row(label, source, overrides, steps):
     if not (isinstance(source, str) or source.exists()):
         return
@@ -100,6 +105,9 @@ def main():
                 steps = few if isinstance(model, str) else 3
                 sites = fifty_sites(model) if label.endswith("50 sites") else {}
                 row(label, scenario, {"limits.v_min": 0.9, **sites}, steps)
+        for count in () if short or not MODELS["EPRI ckt5"].exists() else (250, 1000):
+            init(MODELS["EPRI ckt5"], out=scenario, force=True)
+            row(f"EPRI ckt5, {count:,} roofs", scenario, roofs(count), 3)
     for label, overrides in OBJECTIVES.items():
         row(f"`ieee123_high_load`, {label}", high_load, overrides, few)
     for name in ("arbitrage", "peak_shaving", "head_tracking"):

@@ -17,7 +17,7 @@ from cosim.dispatch.bound.ports import CURVATURE, MULTIPLIERS, PRICE, WEIGHT
 from cosim.network.feeder import BASE_KVA
 
 ITERATIONS = 12  # in each stage
-_BARRIER_SHARE, _RESUMED_BARRIER_SHARE = 0.4, 0.2  # of a step's gap, over its ports
+_BARRIER_SHARE, _RESUMED_BARRIER_SHARE = 0.4, 0.1  # of a step's gap, over its ports
 _BARRIER_FALL = 0.7  # from stage to stage, at least
 _PROXIMAL_SHARE = 0.1  # of the network's own slopes
 _TO_BOUNDARY = 0.9  # the most of a positive multiplier that one move may take away
@@ -67,7 +67,7 @@ def stages(dual: Dual, best: Value, start: Floats | None) -> Iterator[tuple[Valu
     if start is not None:
         y = interior(dual, np.where(np.isnan(start), y, start), always=False)
     if start is not None or not np.isfinite(best.total).all():
-        best = best.best(dual.value(y, dual.slack(y)))
+        best = best.best(dual.value(y, dual.slack(y), _PROXIMAL_SHARE))
     yield best, y
     samples = barrier.sample(network.laws, network.edges, e.point)
     memory, mu = quasi_newton.Memory(y), np.full_like(e.unit, np.inf)

@@ -12,6 +12,7 @@ from cosim.dispatch.model.problem import Horizon, Plan, Problem
 from cosim.dispatch.model.terms import Term
 
 _MOST_ENUMERATED = 8  # stores whose directions are tried in every combination
+_MOST_CONCAVE = 32  # among more stores than this, so few make no difference
 # The changes of a total's slope that are tried, in units of the stores' largest jump in slope.
 _SLOPE_CHANGES = np.r_[0, np.outer((-1, 1), np.r_[1 / 64, 1 / 32, np.arange(1, 19) / 16]).ravel()]
 
@@ -91,9 +92,10 @@ def gain_by_directions(
     member = np.isin(_owners(inverters.layout, problem), term.members)
     jump = np.maximum(costs[..., BELOW] - costs[..., ABOVE], 0) * member
     jump *= term.weight > 0
-    if not jump.any():
+    most = int((jump > 0).sum(axis=1).max(initial=0))
+    if not 0 < most <= _MOST_CONCAVE:
         return np.zeros(steps)
-    count = min(int((jump > 0).sum(axis=1).max()), _MOST_ENUMERATED)
+    count = min(most, _MOST_ENUMERATED)
     chosen = np.zeros(jump.shape, bool)
     order = np.argsort(-jump, axis=1)[:, :count]
     np.put_along_axis(chosen, order, True, axis=1)

@@ -72,12 +72,14 @@ class Dual(NamedTuple):
         cuts.total_slack(self.network.ports, self.expansion.point, multipliers, work, out)
         return out
 
-    def value(self, multipliers: Floats, slack: Floats, share: float = 1) -> Value:
+    def value(self, multipliers: Floats, slack: Floats, share: float) -> Value:
         """The proof. The sites' prices first move onto the devices' kinks, by proximal steps with
         this `share` of the network's slopes. `slack` is that of the cuts."""
         e, y = self.expansion, multipliers.copy()
-        proximal = self.per_kw_squared(share * self.price_slopes(y))
-        prices = self.inverters.onto_kinks(self.site_prices(y), proximal)
+        prices = self.site_prices(y)
+        if share:
+            proximal = self.per_kw_squared(share * self.price_slopes(y))
+            prices = self.inverters.onto_kinks(prices, proximal)
         pairs = prices.reshape(len(y), -1, 2, simd.WIDTH)
         self.at_sites(y)[:, :, PRICE : PRICE + 2] = pairs * (CONJUGATE * BASE_KVA / e.unit[:, None])
         network = e.unit * (self.network.minimum(e, y)[0].value - slack)

@@ -54,6 +54,10 @@ class Inverters(NamedTuple):
     channels: Floats  # the limits, and the set-point that proximal steps start from
     costs: Floats  # a knee in net kW, and the cost's slopes below and above it
 
+    @property
+    def has_concave_costs(self) -> bool:
+        return bool((self.costs[:, BELOW::COST] > self.costs[:, ABOVE::COST]).any())
+
     def least_costs(self, prices: Floats) -> Floats:
         """Per group."""
         return self._run(prices, prices, 0, True)[1]
@@ -108,13 +112,17 @@ def _cheapest(kva: Vector, ratio: float, span: Pair, price: Pair) -> Pair:
 
 @routine
 def _nearest(kva: Vector, ratio: float, span: Pair, p: Vector, q: Vector) -> Pair:
-    height = absolute(q)
+    """Two sectors, giving and taking, count as the band that holds both."""
+    height, band, two_way = absolute(q), splat(np.inf), -span[0] * span[1]
     if ratio >= 0:
-        side = if_greater(0.0, maximum(p, span[0]), -1.0, 1.0)
+        side = if_greater(0.0, span[0], -1.0, 1.0)
         along = maximum(side * p + ratio * height, 0.0) / (1 + ratio * ratio)
-        edge = ratio * side * p
-        p, height = if_greater(height, edge, side * along, p), minimum(height, ratio * along)
+        outside = if_greater(two_way, 0.0, 0.0, height - ratio * side * p)
+        p = if_greater(outside, 0.0, side * along, p)
+        band = ratio * if_greater(two_way, 0.0, span[1], along)
+        height = minimum(height, band)
     p, q_max = _in_range(kva, ratio, span, p * minimum(kva / sqrt(p * p + height * height), 1.0))
+    q_max = if_greater(two_way, 0.0, minimum(band, sqrt(maximum(kva * kva - p * p, 0.0))), q_max)
     return p, minimum(maximum(q, -q_max), q_max)
 
 

@@ -50,7 +50,9 @@ class Lagrangian:
             for index, term in enumerate(horizon.terms)
             if term.quantity in HEAD and term.shape == "quadratic"
         }
-        for remaining in range(_TRACKING_PASSES if tracked else 0, -1, -1):
+        # Proximal steps see a convex hull. Where that is not the devices' set, they spoil prices.
+        is_convex = not len(horizon.problem.variables.sectors)
+        for remaining in range(_TRACKING_PASSES if tracked and is_convex else 0, -1, -1):
             self._tangents = linear = tangents(horizon, plan)
             inverters, stored = devices.priced(layout, horizon, plan, linear.devices)
             self._dual = Dual(
@@ -63,7 +65,10 @@ class Lagrangian:
                 plan = replace(plan, prices=prices)
         self._constant = linear.constant + stored + float(linear.planned.sum())
         target = objective - self._constant
-        self._value = first_value(self._dual, objective, target, lambda: horizon.is_late)
+        if any(map(need_total, horizon.terms)):
+            is_convex &= not inverters.has_concave_costs
+        share = float(is_convex)
+        self._value = first_value(self._dual, objective, target, share, lambda: horizon.is_late)
         self.bound = -np.inf
         self._take_stock()
         if not self.is_close:

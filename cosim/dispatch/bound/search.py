@@ -43,15 +43,20 @@ _WEIGHT_PER_SQUARED_PRICE, _WEIGHT_WITHOUT_LOSSES = 1e-3, 0.03
 _LEAST_LOAD_WEIGHT, _LOAD_WEIGHT_PER_PRICE = 0.0003, 0.15
 
 
-def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[], bool]) -> Value:
-    """The best trial of each step. The gap is zero where the steps' values add up to `target`."""
+def first_value(
+    dual: Dual, objective: float, target: float, share: float, is_late: Callable[[], bool]
+) -> Value:
+    """The best trial of each step. The gap is zero where the steps' values add up to `target`.
+
+    `share` is that of `Dual.value`.
+    """
     e, floor = dual.expansion, _LEAST
     by_price = _WEIGHT_PER_SQUARED_PRICE * e.highest_price**2
     first_weight = np.where(e.loss_weight > 0, by_price, _WEIGHT_WITHOUT_LOSSES).ravel()
     row = np.maximum(np.searchsorted(_SCHEDULE[:, 0], first_weight, side="right") - 1, 0)
     settings, factors = _SCHEDULE[row], np.tile(_FIRST_FACTORS, (len(row), 1))
     settings[:, 0] = np.maximum(settings[:, 0], first_weight)
-    best, costs = _trial(dual, settings)
+    best, costs = _trial(dual, settings, share)
     for _ in range(_MOST_TRIALS - 1):
         values = best.total.ravel()
         row += np.isneginf(values)
@@ -65,7 +70,7 @@ def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[
         lowered = np.eye(3, dtype=bool)[(costs * (1 - factors) * lowerable).argmax(1)] & lowerable
         tried = np.where(lowered, np.maximum(settings * factors, floor), settings)
         tried[climbing] = _SCHEDULE[row[climbing]]
-        trial, new_costs = _trial(dual, tried)
+        trial, new_costs = _trial(dual, tried, share)
         kept = (trial.total.ravel() >= values)[:, None]
         factors = np.where(lowered & ~kept, np.sqrt(factors), factors)
         settings, costs = np.where(kept, tried, settings), np.where(kept, new_costs, costs)
@@ -73,7 +78,7 @@ def first_value(dual: Dual, objective: float, target: float, is_late: Callable[[
     return best
 
 
-def _trial(dual: Dual, settings: Floats) -> tuple[Value, Floats]:
+def _trial(dual: Dual, settings: Floats, share: float) -> tuple[Value, Floats]:
     """The value under these settings, and (lanes, 3) what each of them costs."""
     network, e, y = dual.network, dual.expansion, dual.no_multipliers()
     site_weight, radius, load_weight = (simd.pack(each[:, None]) for each in settings.T)
@@ -86,7 +91,7 @@ def _trial(dual: Dual, settings: Floats) -> tuple[Value, Floats]:
     costs = simd.unpack(
         e.unit * np.hstack([unused, slack, _LOAD_WEIGHT_SHARE * slack]), len(settings)
     )
-    return dual.value(y, slack + unused), costs
+    return dual.value(y, slack + unused, share), costs
 
 
 def _choose_for_sites(dual: Dual, weight_times_rating: Floats, multipliers: Floats) -> Floats:
