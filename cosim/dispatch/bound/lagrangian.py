@@ -28,6 +28,7 @@ _TRACKING_PROXIMAL = 100  # units of price per rating: devices that can move the
 _FIRST_STAGES, _FIRST_WORK = 12, 2.5e6
 _LATER_STAGES, _LATER_WORK = 1, 6e5
 _PATIENCE = 3  # stages; a first ascent with fewer seldom passes the first multipliers
+_EARLY_STAGES = 7  # their barrier is still so heavy that they may gain nothing
 _STALLED_SHARE = 0.05  # of the gap: the ascent ends when that many stages gain less
 _SHARES = np.r_[0, 1 - np.geomspace(0.85, 0.01, 15)]  # of the network's multipliers, to try
 
@@ -126,8 +127,8 @@ class Lagrangian:
         if horizon.is_late or (is_proved and not (stages or earlier)):
             return earlier
         plans = dual.no_multipliers()
-        for part in range(2):
-            plans[:, PRICE + part :: MULTIPLIERS] = dual.expansion.point.prices[:, part::2]
+        for side in range(2):
+            plans[:, PRICE + side :: MULTIPLIERS] = dual.expansion.point.prices[:, side::2]
         start = None
         if earlier:
             start = plans + take(earlier.multipliers, horizon.rows_of(earlier.horizon)[steps])
@@ -139,7 +140,7 @@ class Lagrangian:
             put(ended, steps, last - plans)
             self._take_stock()
             totals.append(float(value.total.ravel()[: len(steps)].sum()))
-            gain = totals[-1] - totals[-1 - _PATIENCE] if len(totals) > 1 + _PATIENCE else np.inf
+            gain = totals[-1] - totals[-1 - _PATIENCE] if len(totals) > _EARLY_STAGES else np.inf
             if self.is_close or gain < _STALLED_SHARE * self._gap or horizon.is_late:
                 break
         self._take_stock(thoroughly=True)

@@ -168,7 +168,7 @@ class Quadratics:
         apparent = np.abs(scales) @ self.ports.sizes + rating.sum(axis=1)
         loss_weight = tangents.network[:, :3].sum(axis=1) / unit
         loading = apparent / self._nominal_size + 1e-9
-        by_step = np.arange(len(load)), unit, constant, loss_weight, highest_price, loading
+        by_step = np.arange(float(len(load))), unit, constant, loss_weight, highest_price, loading
         return Expansion._make(
             [*(simd.pack(x[:, None]) for x in by_step), coefficients, rhs, point]
         )

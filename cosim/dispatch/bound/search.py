@@ -19,7 +19,8 @@ from cosim.dispatch.bound.ports import CURVATURE, PRICE, SLOPE, UNLIMITED_RANGE,
 # Site weight, radius and load weight, tried in turn until they prove convexity.
 _SCHEDULE = np.array(
     [
-        (1e-6, 0.002, 1),
+        (1e-6, 0.002, 0.1),
+        (2e-6, 0.002, 1),
         (1e-3, 0.03, 1),
         (1e-3, 0.1, 0.2),
         (0.03, 0.2, 1),
@@ -30,7 +31,7 @@ _SCHEDULE = np.array(
     ]
 )
 _FIRST_FACTORS = np.array([0.1, 0.4, 0.2])  # by which the settings are then lowered
-_LEAST = np.array([1e-6, 3e-4, 0.01])  # and how far
+_LEAST = np.array([1e-6, 3e-4, 0.003])  # and how far
 _LOAD_WEIGHT_SHARE = 0.5  # of the loads' slack, that is put down to their weight
 _MOST_TRIALS = 14
 _WORTHWHILE_SHARE = 0.1  # of the gap: a trial that cannot gain this much is not made
@@ -40,7 +41,7 @@ _WORTHWHILE_RELATIVE = 2e-4  # of the objective, likewise
 _WEIGHT_PER_SQUARED_PRICE, _WEIGHT_WITHOUT_LOSSES = 1e-3, 0.03
 # The load weight, as a share of the curvature that the losses can bear: its least, and its rise
 # with the prices, which couple a load's current to its voltage.
-_LEAST_LOAD_WEIGHT, _LOAD_WEIGHT_PER_PRICE = 0.0003, 0.15
+_LEAST_LOAD_WEIGHT, _LOAD_WEIGHT_PER_PRICE = 0.03, 0.15
 
 
 def first_value(
