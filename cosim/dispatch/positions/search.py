@@ -22,7 +22,7 @@ from cosim.network.positions.log import MoveLog
 from cosim.network.powerflow import NotConverged
 
 _PENALTY = 100.0  # a broken limit, against an operation plus the most that one step can save
-_SEVERITY = 8.0  # likewise a further one, where some limit is broken all through the horizon
+_SEVERITY = 4.0  # likewise a further one, where some limit is broken all through the horizon
 _RESERVING = 2.0  # likewise the added price for a unit that is ahead of its daily cap
 _TIE, _TIE_WITH_DEVICES = 1e-9, 5e-6  # of the objective: the least price of an operation
 _TRUST_STEPS = 8  # how far from its plan an estimate is believed
