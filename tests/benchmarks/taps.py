@@ -101,16 +101,20 @@ def loop(name, keys):
 
 
 def speed(name):
-    """The two loops take their steps in turn, through the cloudiest part of the day."""
-    minutes = 15 if name == "8500" else 90
+    """The two loops take their steps in turn, through the cloudiest part of the day.
+
+    Within the wide limits, fixed controls have an easy problem.
+    """
+    minutes = 12 if name == "8500" else 45
     keys = {"time.start": "2018-10-14T13:00", "time.duration": f"{minutes}min"}
-    keys |= {"controller.horizon": "30min"}
-    loops = (loop(name, keys | {"feeder.controls": each}) for each in ("fixed", "dispatched"))
-    fixed, moved = np.array([(a[2], b[2]) for a, b in zip(*loops, strict=True)]).T
-    ratios = (f"{how(moved) / how(fixed):.1f}" for how in (np.median, np.mean, np.max))
-    print_row(
-        name, f"{1e3 * np.median(fixed):.0f}", *ratios, f"{moved.max() / np.median(fixed):.1f}"
-    )
+    for low, high in ((0.95, 1.05), (0.9, 1.1))[name == "8500" :]:
+        keys |= {"controller.horizon": "30min", "limits": {"v_min": low, "v_max": high}}
+        loops = (loop(name, keys | {"feeder.controls": each}) for each in ("fixed", "dispatched"))
+        fixed, moved = np.array([(a[2], b[2]) for a, b in zip(*loops, strict=True)]).T
+        ratios = [how(moved) / how(fixed) for how in (np.median, np.mean, np.max)]
+        ratios.append(moved.max() / np.median(fixed))
+        cells = (f"{each:.1f}" for each in ratios)
+        print_row(name, f"{low} to {high}", f"{1e3 * np.median(fixed):.0f}", *cells)
 
 
 def foresight(name):
@@ -132,7 +136,14 @@ HEADERS = {
         *("Controller", "Node-minutes outside limits", "Tap operations", "Capacitor operations"),
         *("Objective, kWh", "Fallback steps", "Replay error, p.u."),
     ),
-    speed: ("Fixed, median ms", "Median", "Mean", "Slowest", "Slowest over the fixed median"),
+    speed: (
+        "Limits",
+        "Fixed, median ms",
+        "Median",
+        "Mean",
+        "Slowest",
+        "Slowest over the fixed median",
+    ),
     foresight: ("Steps with a move", "Within 1e-4 p.u.", "Worst error, p.u."),
 }
 
