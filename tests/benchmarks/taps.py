@@ -64,6 +64,7 @@ def scenario(name, keys):
 
 def day(name):
     keys = {"time.step": "15min", "time.duration": "1d", "controller.horizon": "2h"}
+    keys |= {"time.step": "1h", "controller.horizon": "3h"} if name == "8500" else {}
     for title, own in CONTROLLERS.items():
         with tempfile.TemporaryDirectory() as folder:
             chosen = scenario(name, keys | own | {"controller.bound": False})
@@ -118,9 +119,9 @@ def speed(name):
 
 
 def foresight(name):
-    keys = {"time.start": "2018-10-14T06:00", "time.duration": "14h", "time.step": "5min"}
-    keys |= {"controller.horizon": "20min", "controller.bound": False, "feeder.controls": "active"}
-    keys |= {"time.step": "20min", "controller.horizon": "40min"} if name == "8500" else {}
+    keys = {"time.start": "2018-10-14T06:00", "time.duration": "14h", "time.step": "15min"}
+    keys |= {"controller.horizon": "30min", "controller.bound": False, "feeder.controls": "active"}
+    keys |= {"time.step": "1h", "controller.horizon": "1h"} if name == "8500" else {}
     errors = np.array(
         [
             np.abs(decision.predicted_pu - outcome.node_pu).max()

@@ -42,6 +42,7 @@ class Estimate:
         self._network, self._count = horizon.problem.network, len(movable.units.dispatched)
         self._rows = rows = (edges + np.r_[edges[1:], len(horizon.hours)] - 1) // 2
         self._phases = _phases(trial)
+        self._fits: dict[str, Fit] = {}  # by quantity
         positions, p_kw, q_kvar = self._probes()
         self._moved = movable.at(positions)
         every = np.tile(rows, len(positions) // len(rows))
@@ -173,7 +174,10 @@ class Estimate:
                     given = price[:, self._network.fleet.owner] * self._unused
                     slope[:, -LEVERS:] += self._summed(given @ self._phases)
                 continue
-            fit = self._fit(self._moved.quantity(term.quantity, self._voltages), x)
+            if term.quantity not in self._fits:
+                probed = self._moved.quantity(term.quantity, self._voltages)
+                self._fits[term.quantity] = self._fit(probed, x)
+            fit = self._fits[term.quantity]
             is_priced = has_stores and index in plan.prices.slopes  # the stores take up a change
             if term.shape == "peak" and not is_priced:
                 level = np.where(term.weight > 0, term.relative_weight * x, -1e300)
@@ -189,12 +193,23 @@ class Estimate:
             if term.quantity in (*LOSSES, "head_p_kw"):
                 on_losses += price[:, 0]
         if on_losses.any():  # two capacitors that each save losses may not do so together
-            factor = loss_factor(self._moved.feeder)
-            parts = self._fit((factor @ self._voltages.T).T, (factor @ plan.voltages.T).T).slope
-            curvature = 2 * BASE_KVA * on_losses[:, None, None] * _gram(parts.view(float))
+            curvature = on_losses[:, None, None] * self._loss_curvature
             cross += curvature
             kink -= np.einsum("buu->bu", curvature) / 2  # a single step was measured with it
         return Fit(slope, kink), cross, peaks
+
+    @cached_property
+    def _loss_curvature(self) -> Floats:
+        """(blocks, units and levers, likewise) by Gauss and Newton, from each one's first probe."""
+        factor, blocks = loss_factor(self._moved.feeder), len(self._rows)
+        first = [pair[0] if pair else (0, np.full(blocks, np.inf)) for pair in self._pairs]
+        probes, moves = map(np.array, zip(*first, strict=True))
+        grams = []
+        for block, row in enumerate(self._rows):
+            change = self._voltages[probes * blocks + block] - self.trial.plan.voltages[row]
+            parts = (factor @ change.T) / moves[:, block]
+            grams.append((parts.conj().T @ parts).real)
+        return 2 * BASE_KVA * np.array(grams)
 
     def _limit_rows(self, ignored: Bools) -> tuple[Floats, Floats, Fit]:
         """A few limits of each zone: their excess, how many each stands for, and their fit."""
