@@ -8,6 +8,7 @@ import cosim
 from cosim.bundled import bundled
 from cosim.errors import RunError
 from cosim.federation.messages import Messages
+from tests.federation.runs import publication, run_with_script
 from tests.positions.cases import (
     DEVICES,
     SWINGS,
@@ -23,6 +24,7 @@ KEYS = DEVICES | {
     "positions.max_per_day": 20,
     "event": [{"at": "1h", "action": "refuse", "target": "reg1"}],
 }
+REG1 = "unit/transformer.reg1/position"
 OWN = """
 class Lower:
     def decide(self, state):
@@ -103,6 +105,16 @@ def test_a_class_or_a_caller_commands_them_within_the_rules(tmp_path):
         assert simulation.step(positions={"reg2": 99}).positions["transformer.reg2"] == 11
         with pytest.raises(cosim.InputError, match="whole number"):
             simulation.step(positions={"reg2": 1.0125})
+
+
+def test_an_outside_federate_commands_them_by_plain_numbers(tmp_path):
+    keys = {"federation.controller": "outside", "feeder.controls": "dispatched"}
+    script = {"times": list(range(0, 420, 60)), "period": 60}
+    script["publications"] = [publication(f"controller/{REG1}", "double", "", 3.0, -2.0)]
+    run, reads = run_with_script(tmp_path, keys, script | {"reads": [f"plant/{REG1}"]})
+    reached = [json.loads(each)["transformer.reg1"] for each in run.steps["positions"]]
+    assert reached == [3] + [-2] * 5
+    assert float(reads[-1][f"plant/{REG1}"]) == -2
 
 
 def test_messages_name_the_units_and_refuse_others():

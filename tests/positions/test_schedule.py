@@ -108,6 +108,18 @@ def test_operations_alone_move_only_for_the_limits():
     )
 
 
+def test_a_switch_and_a_failed_capacitor_are_followed():
+    events = [
+        {"at": "2h", "action": "open", "target": "line.671692"},
+        {"at": "3h", "action": "open", "target": "capacitor.cap2"},
+        {"at": "5h", "action": "close", "target": "line.671692"},
+    ]
+    keys = {"event": events, "pv": DEVICES["pv"], "controller.objective": "operations"}
+    decisions, outcomes = closed_loop(case_of(keys))
+    assert worst_prediction(decisions, outcomes) < 1e-6
+    assert [each.positions["capacitor.cap2"] for each in outcomes[3:]] == [0] * 5
+
+
 def test_the_other_units_may_keep_their_own_controls():
     keys = {"positions.units": ["cap*", "reg2"], "positions.others": "active", "limits.v_max": 1.06}
     decisions, outcomes = closed_loop(case_of(DEVICES | keys))
