@@ -110,7 +110,7 @@ class Answers:
             for moved in case.units.dispatched if case.units else ():
                 each = roster.find(keys.position("controller", moved.name))
                 if each and self._link.interfaces.is_subscribed(each.key):
-                    self._position_keys[moved.name] = Converter(each, "share")
+                    self._position_keys[moved.name] = Converter(each, "share", default_unit="pu")
                     found.append(each)
             start = keys.named("controller/device/"), keys.named("controller/unit/")
             unread = {key for key in roster.publications if key.startswith(start)}
