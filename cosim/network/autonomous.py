@@ -23,12 +23,14 @@ from cosim.network.voltmeters import Voltmeter, Voltmeters
 
 _TOLERANCE = 3e-8  # of an inverter's rating
 _TOLERANCE_PU = 1e-9  # for a curve so steep that the flow's own error passes that
-_MOST_TRIALS = 400
+_MOST_ATTEMPTS, _MOST_TRIALS, _CREEPS = 6, 30, 80
 _SHORTEST_STEP = 0.02
-_LAG = 1.0
+_FASTEST_PACE = 0.05  # the share of a reading's error that one creep takes up
 _NEWTON_TOLERANCE = 1e-4
 _SLOPE_REACH = 0.3  # of the readings' error: slopes this wide see the corners that a step will meet
 _FIRST_READINGS_PU = (1.0, 1.2, 0.8)  # a feeder may have a solution only with the curves' help
+
+_Flow = Callable[[Floats, Complexes | None], Complexes]  # voltages, from readings and a guess
 
 
 @dataclass(frozen=True)
@@ -88,39 +90,18 @@ class AutonomousFlow(PowerFlow):
             return PowerFlow.solve(self, *point, guess)
 
         readings, voltages = self._first(flow, wanted.shape, start)
-        missed = self._read(voltages) - readings
-        direction, step = np.zeros_like(missed), np.ones((len(load), 1))
-        moved, stalled_at = np.ones(len(load), bool), np.full(len(load), np.inf)
-        for _ in range(_MOST_TRIALS):
-            off = np.abs(self._power(readings + missed, wanted) - self._power(readings, wanted))
-            going = np.sum((off > _TOLERANCE) & (np.abs(missed) > _TOLERANCE_PU), axis=1) > 0
-            if not going.any():
-                return voltages
-            # Where Newton's method has stalled, the inverters move on with a lag, as real ones do.
-            before = np.linalg.norm(missed, axis=1)
-            lag = _LAG * (before > stalled_at / 4)[:, None]
-            if (fresh := going & moved).any():
-                point = self._giving(self._power(readings, wanted), load, injection)
-                newton = self._newton_step(
-                    point, voltages, readings, wanted, missed * fresh[:, None], lag
-                )
-                direction[fresh] = newton[fresh]
-            trial = readings + step * direction * going[:, None]
-            try:
-                tried = flow(trial, voltages)
-            except NotConverged:
-                if step[going].max() < _SHORTEST_STEP**2:
-                    raise
-                step, moved = step / 2, np.zeros_like(moved)
-                continue
-            left = self._read(tried) - trial
-            after = np.linalg.norm(left - lag * (trial - readings), axis=1)
-            is_short = going & (step[:, 0] < _SHORTEST_STEP)
-            stalled_at = np.where(is_short, np.minimum(before, stalled_at), stalled_at)
-            moved = is_short | (going & (after < (1 - step[:, 0] / 10) * before))
-            for kept, found in ((readings, trial), (voltages, tried), (missed, left)):
-                kept[moved] = found[moved]
-            step = np.where((moved | ~going)[:, None], np.minimum(2 * step, 1), step / 2)
+        pace, last = np.full((len(load), 1), _FASTEST_PACE), np.zeros_like(readings)
+        for _ in range(_MOST_ATTEMPTS):
+            found = self._settle(flow, load, injection, readings.copy(), voltages.copy())
+            if found is not None:
+                return found
+            # Newton's method can stall among the corners. Creep nearer, as real inverters do.
+            for _ in range(_CREEPS):
+                missed = self._read(voltages) - readings
+                swings = np.sum(missed * last, axis=1, keepdims=True) < 0
+                pace, last = np.minimum(pace * np.where(swings, 0.5, 1.05), _FASTEST_PACE), missed
+                readings = readings + pace * missed
+                voltages = flow(readings, voltages)
         raise NotConverged(
             f"the inverters of {self.feeder.name} found no common point on their curves"
         )
@@ -178,7 +159,7 @@ class AutonomousFlow(PowerFlow):
 
     def _first(
         self,
-        flow: Callable[[Floats, Complexes | None], Complexes],
+        flow: _Flow,
         shape: tuple[int, ...],
         start: Complexes | None,
     ) -> tuple[Floats, Complexes]:
@@ -190,6 +171,43 @@ class AutonomousFlow(PowerFlow):
                 return readings, flow(readings, start)
         return guesses[-1], flow(guesses[-1], start)
 
+    def _settle(
+        self,
+        flow: _Flow,
+        load: Floats,
+        injection: Complexes,
+        readings: Floats,
+        voltages: Complexes,
+    ) -> Complexes | None:
+        """Newton's method, with a step length for each row. None where it does not get there."""
+        wanted, missed = self._wanted(load, injection), self._read(voltages) - readings
+        direction, step = np.zeros_like(missed), np.ones((len(load), 1))
+        moved = np.ones(len(load), bool)
+        for _ in range(_MOST_TRIALS):
+            power = self._power(readings, wanted)
+            off = np.abs(self._power(readings + missed, wanted) - power)
+            going = np.sum((off > _TOLERANCE) & (np.abs(missed) > _TOLERANCE_PU), axis=1) > 0
+            if not going.any():
+                return voltages
+            if (fresh := going & moved).any():
+                point, left = self._giving(power, load, injection), missed * fresh[:, None]
+                direction[fresh] = self._newton_step(point, voltages, readings, wanted, left)[fresh]
+            trial = readings + step * direction * going[:, None]
+            try:
+                tried = flow(trial, voltages)
+            except NotConverged:
+                step, moved = step / 2, np.zeros_like(moved)
+                continue
+            left = self._read(tried) - trial
+            before, after = (np.linalg.norm(each, axis=1) for each in (missed, left))
+            # At a corner of a curve even a short step may not help. The next slopes will.
+            helps = (after < (1 - step[:, 0] / 10) * before) | (step[:, 0] < _SHORTEST_STEP)
+            moved = going & helps
+            readings[moved], missed[moved] = trial[moved], left[moved]
+            voltages[moved] = tried[moved]
+            step = np.where((moved | ~going)[:, None], np.minimum(2 * step, 1), step / 2)
+        return None
+
     def _newton_step(
         self,
         point: tuple[Floats, Complexes],
@@ -197,14 +215,12 @@ class AutonomousFlow(PowerFlow):
         readings: Floats,
         wanted: Floats,
         missed: Floats,
-        lag: Floats,
     ) -> Floats:
-        """The change of the readings that leaves `lag` times itself of what is `missed`."""
         reach = _SLOPE_REACH * np.sqrt(np.mean(missed**2, axis=1, keepdims=True))
         slope = self.curves.voltage_slope(readings, wanted, reach)
-        currents = self._currents(slope * self.on / (1 + lag), voltages)
+        currents = self._currents(slope * self.on, voltages)
         if not currents.any():
-            return missed / (1 + lag)
+            return missed
         direct, mirrored = self._linearised(*point, voltages)
         slopes = self.meters.slopes(voltages)
 
@@ -213,7 +229,7 @@ class AutonomousFlow(PowerFlow):
             moved = self._respond(direct, mirrored, driven, _NEWTON_TOLERANCE, adjoint=False)
             return self.meters.change(slopes, moved)
 
-        return solve_loop(loop, missed / (1 + lag), _NEWTON_TOLERANCE)
+        return solve_loop(loop, missed, _NEWTON_TOLERANCE)
 
     def _read(self, voltages: Complexes) -> Floats:
         return self.meters.read(voltages) + self.offset_pu
