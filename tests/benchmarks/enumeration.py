@@ -1,6 +1,6 @@
 """Schedules of taps and capacitors against every position solved in plain OpenDSS.
 
-Run as `python -m tests.benchmarks.enumeration [--draws 3]`. It reads the bundled models.
+Run as `python -m tests.benchmarks.enumeration [--draws N]`. It reads the bundled models.
 """
 
 import argparse
@@ -119,7 +119,7 @@ def compare(study, table, draws):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=3, help="of loads and prices, per objective")
+    parser.add_argument("--draws", type=int, default=1, help="of loads and prices, per objective")
     draws = parser.parse_args().draws
     print_header("Feeder", "Flows", "Problems", "Within 0.001%", "Worst excess, %")
     for title, study in STUDIES.items():

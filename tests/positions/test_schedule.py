@@ -29,6 +29,13 @@ def test_schedules_match_enumeration(gangs, store):
     assert store or min(excess) > -0.02  # a battery has powers between those enumerated
 
 
+def test_eight_hours_of_ieee_13_reach_the_enumerated_optimum():
+    loads = [0.3, 0.25, 0.45, 0.7, 0.6, 0.85, 1.0, 0.55]
+    first = planned(case_of({"controller.horizon": "8h"}, loads))[0]
+    assert first.status == "feasible"
+    assert first.objective == pytest.approx(1655.8867, rel=2e-4)
+
+
 def table_of(rows):
     return np.array([list(each.positions.values()) for each in rows])
 
