@@ -135,5 +135,5 @@ def test_a_run_follows_active_controls_and_counts_their_operations(tmp_path):
     first, later = run.steps.iloc[0], run.steps.iloc[1:]
     assert run.summary["tap_operations"] == first["tap_operations"] > 0
     assert run.summary["capacitor_operations"] == first["capacitor_operations"] == 1
-    assert first["voltage_error_pu"] > 1e-3
+    assert first["voltage_error_pu"] < 1e-6
     assert later["voltage_error_pu"].max() < 1e-6

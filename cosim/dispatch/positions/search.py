@@ -223,15 +223,19 @@ class Search:
         high = np.maximum(np.minimum(units.highest, planned + trust), planned)
         days = (log.days(starts[edges]) // 1).astype(np.int64)
         return Rules(
-            *(planned, np.where(stuck, planned, low), np.where(stuck, planned, high)),
-            *(
-                trial.now[:count].copy(),
-                self._merit.prices[:count].copy(),
-                self._merit.penalty,
-                self._merit.severity,
-            ),
-            *(starts[edges], days - days[0], log.used(starts[0]), units.max_per_day),
-            *(log.free_at, units.rest_steps),
+            planned=planned,
+            lowest=np.where(stuck, planned, low),
+            highest=np.where(stuck, planned, high),
+            now=trial.now[:count].copy(),
+            prices=self._merit.prices[:count].copy(),
+            penalty=self._merit.penalty,
+            severity=self._merit.severity,
+            starts=starts[edges],
+            days=days - days[0],
+            used=log.used(starts[0]),
+            max_per_day=units.max_per_day,
+            free_at=log.free_at,
+            rest_steps=units.rest_steps,
         )
 
     def _widen(self) -> None:
