@@ -26,6 +26,7 @@ class Answers:
         self._step_seconds = case.scenario.time.step.total_seconds()
         self._by_endpoint = case.scenario.federation.transport == "endpoints"
         self._numbers = np.full((2, len(case.fleet.devices)), np.nan)
+        self._numbers_in: int | None = None  # the last step that brought any
         self._converters: dict[tuple[int, int], Converter] = {}  # by place in `_numbers`
         self._units = case.units
         self._position_keys: dict[str, Converter] = {}  # by unit
@@ -44,7 +45,19 @@ class Answers:
             return [(each, self._transit(each, time)) for each, time in answers]
         if (text := interfaces.new_text(keys.setpoints)) is not None:
             return [(self._decoded(text, step), None)]
-        return [(each, None) for each in self.standing(step)] if self._read_numbers() else []
+        if not self._read_numbers():
+            return []
+        self._numbers_in = step
+        return [(each, None) for each in self.standing(step)]
+
+    def close(self, last_step: int) -> None:
+        """A controller that fails can look as if it had finished, and its last numbers stand."""
+        step = self._numbers_in
+        if step is not None and step < last_step and self._link.roster.has_left(self.controller):
+            self.warnings.append(
+                f"The controller has left, and its set-points of step {step} stood for the"
+                f" remaining {last_step - step} step(s)."
+            )
 
     def standing(self, step: int) -> list[Decision]:
         """The plain numbers so far, if any. As HELICS values do, they stand until changed."""

@@ -83,7 +83,8 @@ class Exchange:
 
     def close(self) -> None:
         """After the last step. A paced plant does not wait for a late controller."""
-        if self.subscriptions:
+        if self._link.has_audience:
+            self._link.submit(lambda: self._reader.close(self._last_step))
             closed = self._link.submit(lambda: self.subscriptions.close(self._last_step))
             self._link.done_by(closed, time.monotonic() + 2)
 

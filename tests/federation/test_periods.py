@@ -29,7 +29,7 @@ def test_a_set_point_in_complex_va_or_as_text_is_converted(tmp_path):
         publication("n/controller/device/pv2/p_kw", "double", "W", 1.0),
     ]
     keys = {"federation.controller": "outside", "federation.prefix": "n"}
-    script = {"times": MINUTES, "period": 60, "publications": outputs}
+    script = {"times": MINUTES[:2], "period": 60, "publications": outputs}
     run, _ = run_with_script(tmp_path, keys, script)
     assert battery_kw(run, "p_kw") == [-90] + [6] * 5
     assert battery_kw(run, "q_kvar") == [30] + [0] * 5
@@ -37,7 +37,8 @@ def test_a_set_point_in_complex_va_or_as_text_is_converted(tmp_path):
     assert run.setpoints.query("device == 'pv1'")["q_kvar"].tolist() == pytest.approx(
         [5] + [-7] * 5
     )
-    assert any("pv2/p_kw" in warning for warning in run.summary["warnings"])
+    warnings = " ".join(run.summary["warnings"])
+    assert "pv2/p_kw" in warnings and "step 1 stood for the remaining 4 step(s)" in warnings
 
 
 def test_a_json_plant_gives_each_result_with_the_next_state(tmp_path):
