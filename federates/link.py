@@ -30,6 +30,7 @@ from federates.roster import Roster
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.1
+_STALL_SECONDS = 3.0
 _LOST_BROKER = "lost contact with the broker: it was killed, has hung, or is out of reach"
 
 
@@ -210,6 +211,19 @@ class Link:
         helics.helicsFederateEnterInitializingMode(federate)
         self.roster = Roster(federate)
         self._core_owners = self.roster.core_owners
+        if len(self.roster.names) > 2:
+            threading.Thread(target=self._watch_members, daemon=True).start()
+
+    def _watch_members(self) -> None:
+        """Find a federate that was killed. The broker looks only when it is idle, and it never is
+        while two others that depend on each other wait: they repeat their requests without end."""
+        while not self._leaving:
+            before = self._time
+            time.sleep(_STALL_SECONDS)
+            if self._time == before and not self._leaving:
+                name = self.roster.silent_member(self._core)
+                if name and self._time == before and not self._leaving:
+                    self._failure = self._failure or self._lost(name)
 
     def _await_broker(self) -> str:
         """Wait for a broker that may start later, and return the address it reaches us at."""
@@ -248,11 +262,11 @@ class Link:
     def _translate(self, message: str) -> PeerError:
         message = re.sub(r"^\[-?\d+\] *", "", message)
         if lost := re.search(r"lost comms with (\d+)", message):
-            name = self._core_owners.get(int(lost[1]))
-            keys = protocol.Keys(self._federation.prefix)
-            titles = {keys.named(role): title for role, title in protocol.TITLES.items()}
-            who = titles.get(name or "", f"federate {name!r}" if name else "a federate")
-            return PeerError(
-                f"lost contact with {who}: it was killed, has hung, or is out of reach"
-            )
+            return self._lost(self._core_owners.get(int(lost[1])))
         return PeerError(_LOST_BROKER if "lost connection" in message else message or _LOST_BROKER)
+
+    def _lost(self, name: str | None) -> PeerError:
+        keys = protocol.Keys(self._federation.prefix)
+        titles = {keys.named(role): title for role, title in protocol.TITLES.items()}
+        who = titles.get(name or "", f"federate {name!r}" if name else "a federate")
+        return PeerError(f"lost contact with {who}: it was killed, has hung, or is out of reach")

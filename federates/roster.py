@@ -1,11 +1,15 @@
 """Who is in the federation, and what each of them publishes."""
 
+import threading
+from contextlib import suppress
 from typing import Any
 
 import helics
 
 from cosim.federation.units import Publication
 from federates.process import PeerError
+
+_SILENCE_SECONDS = 5.0  # a core's own thread answers, so a long solve does not count
 
 
 class Roster:
@@ -18,6 +22,10 @@ class Roster:
         names = {each["id"]: each["name"] for each in members}
         self.names = list(names.values())
         self.core_owners = {each["parent"]: each["name"] for each in members}
+        self._cores = {
+            each["attributes"]["name"]: self.core_owners.get(each["attributes"]["id"], "")
+            for each in self._listed("current_state", "cores")
+        }
         self.publications = {
             each["name"]: Publication(
                 each["name"], each.get("type", ""), each.get("units", ""), names[each["parent"]]
@@ -36,6 +44,24 @@ class Roster:
 
     def has_left(self, name: str) -> bool:
         return self._query(name, "state") in ("disconnected", "error")
+
+    def silent_member(self, core: helics.HelicsCore) -> str | None:
+        """A federate whose process does not answer. Any thread may ask, through its own core."""
+
+        def ask(name: str) -> None:
+            with suppress(helics.HelicsException):
+                helics.helicsQueryCoreExecute(helics.helicsCreateQuery(name, "federates"), core)
+
+        def is_silent(name: str) -> bool:
+            # HELICS's own time-out on a query also needs an idle moment.
+            asking = threading.Thread(target=ask, args=[name], daemon=True)
+            asking.start()
+            asking.join(_SILENCE_SECONDS)
+            return asking.is_alive()
+
+        # Twice, as a question is also lost when its core is just leaving.
+        silent = (who for name, who in self._cores.items() if is_silent(name) and is_silent(name))
+        return next(silent, None)
 
     def period(self, name: str) -> tuple[float, float]:
         """A federate's period and offset, in seconds; 0 where it has none."""

@@ -24,6 +24,7 @@ from tests.federation.runs import (
 )
 from tests.support import ROOT
 
+EXAMPLE = ROOT / "examples" / "transmission.py"
 MINUTES = [0, 60, 120, 180, 240, 300]
 GRID = {"federation.source_voltage": "grid/voltage"}
 
@@ -46,7 +47,7 @@ def test_three_feeders_on_three_engines_under_one_grid_on_a_stock_broker(tmp_pat
             scenario = small(folder, GRID | keys | {"battery.b1.bus": bus})
             runs.append(stack.enter_context(cosim_run(scenario, folder / "run")))
         wait_until(lambda: is_listening(port))
-        example = (ROOT / "examples" / "transmission.py", f"127.0.0.1:{port}", 6, *feeders)
+        example = (EXAMPLE, f"127.0.0.1:{port}", 6, *feeders)
         grid = stack.enter_context(started(sys.executable, *example))
         for each in runs:
             status, errors = each.end(200)
@@ -120,6 +121,18 @@ def test_a_wrong_publication_is_refused_by_name(tmp_path, published, words):
     script = {"times": MINUTES, "publications": [publication(*published)]}
     status, errors, _ = run_beside(tmp_path, GRID, "scripted", script)
     assert status == 1 and words in errors
+
+
+def test_a_grid_that_is_killed_ends_the_run(tmp_path):
+    port = free_port()
+    keys = {"federation.port": port, "federation.prefix": "north", "time.duration": "30d"}
+    with cosim_run(small(tmp_path, GRID | keys), tmp_path / "run") as watched:
+        wait_until(lambda: is_listening(port))
+        with started(sys.executable, EXAMPLE, f"127.0.0.1:{port}", 43_200, "north") as grid:
+            watched.wait_for_steps(2)
+            grid.kill()
+            status, errors = watched.end(60)
+    assert status == 1 and "lost contact with federate 'grid'" in errors
 
 
 def test_an_export_for_a_shared_broker(tmp_path):
