@@ -7,16 +7,17 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
 
-import helics
 import psutil
 
 import cosim
 from cosim.scenario.load import dump_scenario, load_scenario
 
 HERE = Path(__file__).parent
-HELICS_PROGRAMS = Path(helics.__file__).parent / "install" / "bin"
+# Not imported: CasADi fails in a process that has imported HELICS early.
+HELICS_PROGRAMS = Path(find_spec("helics").origin).parent / "install" / "bin"
 PROMPT_SECONDS = 10  # within which every fault must have ended a run
 SMALL = """
 battery = [{ name = "b1", bus = "675", kva = 300, kwh = 2000 }]
