@@ -7,11 +7,30 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from cosim.arrays import Floats, Ints
+from cosim.simd import kernel
+
+_SMALL = 2000  # up to this many entries, SciPy takes longer to start a product than to make it
 
 
-def apply(matrix: sparse.sparray, x: NDArray[Any]) -> NDArray[Any]:
-    """The matrix times each step's row of x."""
-    return (matrix @ x.T).T
+def apply(matrix: sparse.sparray, x: NDArray[Any], transposed: bool = False) -> NDArray[Any]:
+    """The matrix, or its transpose, times each step's row of x."""
+    if matrix.format != "csr" or not matrix.dtype == x.dtype == np.float64 or matrix.nnz > _SMALL:
+        return ((matrix.T if transposed else matrix) @ x.T).T
+    out = np.zeros((len(x), matrix.shape[int(transposed)]))
+    places = (each.astype(np.int64, copy=False) for each in (matrix.indptr, matrix.indices))
+    _multiply(*places, matrix.data, np.require(x, requirements="CW"), out, transposed)
+    return out
+
+
+@kernel
+def _multiply(
+    starts: Ints, columns: Ints, values: Floats, x: Floats, out: Floats, back: bool
+) -> None:
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            source, target = (row, columns[entry]) if back else (columns[entry], row)
+            for step in range(len(x)):
+                out[step, target] += values[entry] * x[step, source]
 
 
 def pick(indices: Ints, size: int) -> sparse.csr_array:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosim.arrays import Complexes
+from cosim.arrays import Complexes, Floats
 from cosim.dispatch import methods, planners, status
 from cosim.dispatch.causes import note_on_cause
 from cosim.dispatch.correction import Correction
@@ -50,12 +50,12 @@ class Controller:
         self._sun_is_known = self._horizons.forecast.method == "perfect"
         self._correction = Correction(case.scenario, case.feeder)
         self._rule = methods.make_rule(case, self._correction, self._sun_is_known)
-        self._expected_soc = case.fleet.initial_soc
+        self._commanded: tuple[Horizon, Setpoints] | None = None
         self._last: tuple[Horizon, Answer] | None = None
         self._source: tuple[int, Complexes] | None = None  # the step, and `source_pu` in it
         self._scheduler = Scheduler(case, case.units) if case.units and case.units.all else None
         self._model = self._make_model({})
-        first = self._horizon(Measurement(0, self._expected_soc, case.fleet.having("kva")))
+        first = self._horizon(Measurement(0, case.fleet.initial_soc, case.fleet.having("kva")))
         self._equip(first)
         if self._scheduler:
             self._scheduler.prepare(first)
@@ -116,12 +116,16 @@ class Controller:
                 raise  # such as a solver's licence: no later step would fare better
             horizon = self._horizon(measurement).on(self._present_network())
             decisions = self._fallback(horizon, steps, status.reason(error))
-        if len(case.fleet.stores):
-            self._expected_soc = horizon.rows(slice(1)).envelope.after(decisions[0].setpoints.p_kw)[
-                0
-            ]
+        self._commanded = horizon, decisions[0].setpoints
         seconds = time.perf_counter() - started
         return [replace(d, note=_join(d.note, oddity), solve_seconds=seconds) for d in decisions]
+
+    def _expected_soc(self) -> Floats:
+        """What the last set-points should have left in the stores."""
+        if self._commanded is None:
+            return self._case.fleet.initial_soc
+        horizon, setpoints = self._commanded
+        return horizon.rows(slice(1)).envelope.after(setpoints.p_kw)[0]
 
     def _planned(
         self, horizon: Horizon, measurement: Measurement, steps: list[int]

@@ -11,8 +11,10 @@ from cosim.devices.autonomy import has_curves
 from cosim.dispatch.model.network import Network
 from cosim.dispatch.model.problem import Horizon, Plan
 from cosim.errors import RunError
-from cosim.network.jumps import has_jumps
+from cosim.network.jumps import jump_voltages
 from cosim.network.powerflow import PowerFlow
+
+_NEAR_PU = 0.01  # with no load this near its jump, the power flow has no other solution nearby
 
 
 class Predictor:
@@ -27,7 +29,11 @@ class Predictor:
         self._keeps_matrix = keeps_matrix or has_curves(network.feeder, network.fleet)
         feeder = network.feeder
         self._last: Complexes | None = None
-        if has_jumps(feeder.load_ports):
+        self._found: tuple[Floats, Floats, Complexes] | None = None  # the last path, and its cause
+        edges = jump_voltages(feeder.load_ports)
+        jumping = np.isfinite(edges).any(axis=1)
+        self._edges, self._ports = edges[jumping], feeder.load_ports.nodes.reshape(-1, 2)[jumping]
+        if jumping.any():
             nothing = np.zeros((1, len(network.sites)), complex)
             with suppress(RunError):
                 self._last = network.flow.solve(feeder.nominal_load[None], nothing)
@@ -36,6 +42,7 @@ class Predictor:
         """The horizon, knowing what the plant will find as it plays so many of its rows."""
         if self._last is None:
             return horizon
+        self._found = None
         return replace(horizon, played=partial(self._path, horizon.conditions.load[:rows]))
 
     def as_played(self, horizon: Horizon, plan: Plan, rows: int) -> Plan:
@@ -51,8 +58,14 @@ class Predictor:
     def _path(
         self, load: Floats, network: Network, p_kw: Floats, q_kvar: Floats, planned: Complexes
     ) -> Complexes:
+        if self._found and all(map(np.array_equal, self._found, (p_kw, q_kvar))):
+            return self._found[2]
         voltages, last = planned.copy(), self._last
         for row in range(len(load)):
+            nodes = np.append(planned[row], 0)[self._ports]
+            if not (np.abs(np.abs(nodes[:, :1] - nodes[:, 1:]) - self._edges) < _NEAR_PU).any():
+                last = voltages[[row]]
+                continue
             injection = network.injection(p_kw[[row]], q_kvar[[row]])
             with suppress(RunError):
                 flow = network.flow.steps(slice(row, row + 1))
@@ -62,4 +75,5 @@ class Predictor:
                     )
                 voltages[row] = flow.solve(load[[row]], injection, last)[0]
             last = voltages[[row]]
+        self._found = p_kw, q_kvar, voltages
         return voltages

@@ -1,5 +1,6 @@
 """A measurement made safe to plan from, whatever arrived."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from cosim.signals import Measurement
 
 
 def usable(
-    measurement: Measurement, feeder: Feeder, fleet: Fleet, expected_soc: Floats
+    measurement: Measurement, feeder: Feeder, fleet: Fleet, expected_soc: Callable[[], Floats]
 ) -> tuple[Measurement, str]:
     """The measurement without its odd readings, and a note if the plan depends on any of them."""
     notes = []
@@ -27,7 +28,7 @@ def usable(
         notes.append("no usable report of which devices are in service: all are taken to be")
     cleaned = replace(
         measurement,
-        soc=np.where(odd, expected_soc, soc).clip(0, 1),
+        soc=np.where(odd, expected_soc() if odd.any() else 0, soc).clip(0, 1),
         in_service=np.ones(len(fleet.devices), bool) if in_service is None else in_service > 0,
         load=_array(measurement.load, len(feeder.loads)),
         voltage_pu=_array(measurement.voltage_pu, len(feeder.monitors.names)),

@@ -71,14 +71,15 @@ def device_costs(horizon: Horizon, reward: float = 0.0) -> DeviceCosts:
     # Charging plus discharging power is twice the discharging power, less the net.
     net = costs.net - reward * hours * fleet.having("curtailable")
     net[:, fleet.stores] -= costs.throughput
-    x = apply(variables.net_kw.T, net) + apply(variables.discharge_kw.T, 2 * costs.throughput)
+    x = apply(variables.net_kw, net, transposed=True)
+    x += apply(variables.discharge_kw, 2 * costs.throughput, transposed=True)
     return DeviceCosts(x + penalties(horizon), costs.energy, costs.curvature)
 
 
 def penalties(horizon: Horizon) -> Floats:
     """(steps, variables) the costs that steer a method, and are no part of the objective."""
     variables = horizon.problem.variables
-    costs = apply(variables.discharge_kw.T, discharge_penalty(horizon))
+    costs = apply(variables.discharge_kw, discharge_penalty(horizon), transposed=True)
     if len(variables.yielding):
         per_hour = unserved_price(horizon) * variables.unserved_kw.sum(axis=0)
         costs += np.outer(horizon.hours, per_hour)

@@ -1,7 +1,7 @@
 """The staged program's variables, and how the model's `Variables` map onto them.
 
-At each site, one channel's power is replaced by the site's total, so that the network meets one
-pair of variables per site and not one per terminal. Beside the devices' variables, x holds a copy
+The channels at a site are summed, so that the network meets one pair of variables per site and
+not one per terminal. Beside the devices' variables, x holds a copy
 of each peak's level, and each separator's change of voltage with the multiplier of its current.
 The states are the stores' energies, each total that is squared, and each peak's level.
 """
@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from cosim.arrays import Floats, Ints
 from cosim.dispatch.model.costs import need_total, total_row
@@ -29,7 +30,7 @@ class Coordinates:
         self.peaks = [index for index, term in enumerate(terms) if term.shape == "peak"]
         self.head_cluster = int(clusters.of_rows(head_nodes(network))[0])
         self.is_one_cluster = clusters.total == 1
-        to_sites, from_sites, powers = _site_basis(problem)
+        from_sites, powers = _site_basis(problem)
         networked = np.flatnonzero(abs(powers).sum(axis=0))
 
         # The order of elimination: by cluster, its local variables, its sites, its separators.
@@ -44,7 +45,9 @@ class Coordinates:
             np.isin(np.arange(devices), networked), 1 + 0 * of_level, 2 + 0 * of_separator
         ]
         last_first = np.r_[-np.arange(devices), np.arange(len(of_level) + len(of_separator))]
-        order = np.lexsort((last_first, stage, np.r_[of_variable, of_level, of_separator]))
+        rank = np.zeros(len(stage), np.int64)
+        rank[: len(of_device)] = _device_rank(problem)
+        order = np.lexsort((last_first, rank, stage, np.r_[of_variable, of_level, of_separator]))
         place, count = np.argsort(order), len(order)
         self.levels = place[devices : devices + len(self.peaks)]
         self.voltages, self.multipliers = (
@@ -56,9 +59,12 @@ class Coordinates:
         size = count + stores + len(self.totals) + len(self.peaks)
         placed = pick(place[:devices], size)
         self.to_model = sparse.csr_array(from_sites @ placed)
-        self.from_model = sparse.csr_array(placed.T @ to_sites)
+        self._placed, self._inverse = place[:devices], splu(sparse.csc_array(from_sites))
         self.site_power = sparse.csr_array(powers @ placed)  # complex, per unit
-        self.site_gradient = sparse.csr_array(self.site_power.conj().T)
+        parts = sparse.vstack([self.site_power.real, self.site_power.imag], format="csr")
+        # The same with each site's real and reactive power in turn.
+        self.site_parts = _cleaned(parts[np.arange(parts.shape[0]).reshape(2, -1).T.ravel()])
+        self.at_sites = np.isin(np.arange(size), self.site_parts.indices)
         self.energies, self.total_states, self.level_states = (
             slice(a, b)
             for a, b in zip(
@@ -77,7 +83,9 @@ class Coordinates:
             total_row(variables, terms[i]) / kva
             for i, kva in zip(self.totals, self.total_kva, strict=True)
         ]
-        all_links = sparse.vstack([sparse.vstack(links) @ self.to_model, pick(self.levels, size)])
+        all_links = _cleaned(
+            sparse.vstack([sparse.vstack(links) @ self.to_model, pick(self.levels, size)])
+        )
         self.sharing_kw = _cleaned(variables.net_kw[variables.sharing] @ self.to_model)
         self.share = place[variables.share]
 
@@ -97,10 +105,12 @@ class Coordinates:
             signs=np.where(np.isin(np.arange(count), self.multipliers), -1.0, 1.0),
             circles=len(variables.circles),
             rows=self._rows(problem, np.arange(count, self.level_states.start), size),
-            links=_cleaned(all_links)[:, :count],
+            links=all_links[:, :count],
             constant=np.arange(self.level_states.start, size) - count,
             supports=_supports(sparse.vstack([own + voltages, sharing])),
-            cliques=sparse.csr_array(own + voltages + multipliers),
+            cliques=sparse.csr_array(
+                sparse.vstack([own + voltages + multipliers, abs(all_links[:stores])])
+            ),
             direct=size - count <= _MOST_DIRECT_STATES,
         )
 
@@ -112,6 +122,12 @@ class Coordinates:
         circles = sparse.csr_array((np.ones(2 * count), places), (3 * count, variables.size))
         on_devices = sparse.vstack([circles, variables.rows]) @ self.to_model
         return _cleaned(sparse.vstack([on_devices, pick(bounded, size), -pick(bounded, size)]))
+
+    def from_model(self, x: Floats) -> Floats:
+        """(steps, size) from the model's variables, with zeros for the rest."""
+        u = np.zeros((len(x), self.layout.size))
+        u[:, self._placed] = self._inverse.solve(x.T).T
+        return u
 
     def local_places(self, support: Ints, variables: Ints) -> Ints:
         """Where each variable stands among the members of its support."""
@@ -129,33 +145,36 @@ class Coordinates:
         return values
 
 
-def _site_basis(problem: Problem) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
-    """The new variables from the model's, the reverse, and the sites' power from the new ones."""
-    variables, per_site = problem.variables, problem.network.per_site
-    totals = sparse.csr_array(
-        sparse.vstack([per_site @ variables.p_kw, per_site @ variables.q_kvar])
-    )
-    entries = totals.tocoo()
-    # A variable that feeds one site alone can stand for it. Those of stores are kept if possible.
-    single = np.bincount(entries.col, minlength=variables.size)[entries.col] == 1
-    stores = np.isin(variables.device_of[entries.col], problem.fleet.stores)
-    ranked = np.lexsort((stores, entries.row))
-    ranked = ranked[single[ranked]]
-    chosen = ranked[np.unique(entries.row[ranked], return_index=True)[1]]
-    rows, replaced = entries.row[chosen], entries.col[chosen]
+def _device_rank(problem: Problem) -> Ints:
+    """Per variable but the share: stores come first, so that a site's only one keeps its own."""
+    fleet, devices = problem.fleet, problem.variables.device_of
+    return np.where(np.isin(devices, fleet.stores), devices, devices + len(fleet.devices))
 
-    rating, own = totals.sum(axis=1)[rows], entries.data[chosen]
-    put = pick(replaced, variables.size)
-    others = totals[rows] - scaled(own, put)
-    kept = sparse.eye_array(variables.size) - put.T @ put
-    forward = kept + put.T @ scaled(1 / rating, totals[rows])
-    backward = kept + put.T @ scaled(1 / own, scaled(rating, put) - others)
-    powers, sites = (
-        _cleaned(scaled(1 / totals.sum(axis=1).clip(1e-300), totals) @ backward),
-        per_site.shape[0],
-    )
-    powers = scaled(totals.sum(axis=1), powers)
-    return forward, backward, sparse.csr_array(powers[:sites] + 1j * powers[sites:])
+
+def _site_basis(problem: Problem) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The model's variables, and the sites' power, from the new variables.
+
+    Channels that feed the same sites form a chain, and each new variable is the mean power of a
+    chain up to its channel. Every constraint then stays local, however many share a site.
+    """
+    variables, per_site, size = problem.variables, problem.network.per_site, problem.variables.size
+    feeding = sparse.csc_array(per_site @ variables.p_kw + 1j * (per_site @ variables.q_kvar))
+    feeding.sort_indices()
+    rating = abs(feeding).sum(axis=0)
+    before, chained = np.full(size, -1), np.where(rating > 0, rating, 1)
+    last: dict[tuple[bool, bytes], int] = {}
+    for variable in np.argsort(_device_rank(problem), kind="stable").tolist():
+        own = slice(*feeding.indptr[variable : variable + 2])
+        if own.start < own.stop:
+            key = bool(feeding.data[own.start].imag), feeding.indices[own].tobytes()
+            before[variable], last[key] = last.get(key, -1), variable
+            chained[variable] += chained[before[variable]] * (before[variable] >= 0)
+    later, ends = np.flatnonzero(before >= 0), np.array(list(last.values()), np.int64)
+    earlier = pick(later, size).T @ pick(before[later], size)
+    differences = (sparse.eye_array(size) - earlier) @ sparse.diags_array(chained)
+    backward = scaled(1 / np.where(rating > 0, rating, 1), differences)
+    powers = feeding[:, ends] @ scaled(chained[ends] / rating[ends], pick(ends, size))
+    return backward, sparse.csr_array(powers)
 
 
 def _cleaned(matrix: sparse.sparray) -> sparse.csr_array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _USE_REWARD = 3e-5  # of a kWh's worth: no curtailing where the objective does n
 # Some moves cost no losses, such as currents round a delta. These shares of the Hessian's diagonal
 # keep them short: one always, and one as a part of the damping.
 _PROXIMAL_SHARE, DIAGONAL_DAMPING = 1e-3, 0.1
+# Where conjugate gradients couple the stores, this curvature on their power bounds the condition.
+_STORE_PROXIMAL = 2e-3
 _ADJOINT_TOLERANCE = 1e-6
 _REACTIVE_LOSS_RATIO = 2.0  # a typical X / R: head kvar curves this much more than the losses
 
@@ -91,7 +94,7 @@ class Instance:
         )
         own = costs.device_costs(horizon, 0.0 if decides else _USE_REWARD * least_worth)
         cost, curvature = (
-            apply(coordinates.to_model.T, own.x),
+            apply(coordinates.to_model, own.x, transposed=True),
             np.zeros((len(own.x), self.layout.size)),
         )
         cost[:, coordinates.energies] = own.energy * self._kwh
@@ -121,9 +124,24 @@ class Instance:
         circles = np.zeros((len(self.cost), 3 * self.layout.circles))
         circles[:, ::3] = variables.radius(envelope) + _MARGIN
         free = np.full((len(self.cost), len(self.coordinates.totals)), LOOSE)
-        high, low = envelope.energy.ceiling_kwh / self._kwh, envelope.least_kwh / self._kwh
+        high, low = self._energy_range
         linear = np.hstack([variables.rhs(envelope, directions), high, free, -low, free])
         return np.hstack([circles, linear + _MARGIN])
+
+    @cached_property
+    def _energy_range(self) -> tuple[Floats, Floats]:
+        """Each limit that the step before implies is eased, as it would leave no interior."""
+        envelope, decay = self.horizon.envelope, self.decay[:, : len(self._kwh)]
+        high, low = envelope.energy.ceiling_kwh / self._kwh, envelope.least_kwh / self._kwh
+        power, stores = envelope.power, self.network.fleet.stores
+        implied = []
+        for limit, sign, can_move in (
+            (high, 1, (power.min_kw[:, stores] < 0) | (envelope.energy.unserved_kwh > 0)),
+            (low, -1, power.max_kw[:, stores] > 0),
+        ):
+            left = decay * np.vstack([0 * limit[:1], limit[:-1]]) + self.inflow[:, : len(self._kwh)]
+            implied.append(~can_move & (sign * (limit - left) >= 0))
+        return high + implied[0], low - implied[1]
 
     def model_variables(self, u: Floats) -> Floats:
         return apply(self.coordinates.to_model, u)
@@ -134,8 +152,9 @@ class Instance:
     def of_setpoints(self, p_kw: Floats, q_kvar: Floats) -> Floats:
         horizon, coordinates = self.horizon, self.coordinates
         x = horizon.problem.variables.of_setpoints(horizon.envelope, p_kw, q_kvar)
-        u = np.ascontiguousarray(apply(coordinates.from_model, x))
-        u[:, self.layout.state_part] = apply(self.layout.links, u[:, : self.layout.variables])
+        u = coordinates.from_model(x)
+        if coordinates.totals:
+            u[:, self.layout.state_part] = apply(self.layout.links, u[:, : self.layout.variables])
         u[:, coordinates.energies] = horizon.envelope.energy_kwh(p_kw) / self._kwh
         return u
 
@@ -144,7 +163,7 @@ class Instance:
 
     def flow(self, u: Floats, start: Complexes | None) -> Flow:
         network = self.network
-        injection = apply(self.coordinates.site_power, u)
+        injection = np.ascontiguousarray(apply(self.coordinates.site_parts, u)).view(complex)
         voltages = network.flow.solve(self.horizon.conditions.load, injection, start)
         quantities, cost = {}, np.zeros(len(u))
         for term in self.network_terms.values():
@@ -216,7 +235,10 @@ class Instance:
         losses = self.scale * np.maximum(losses, self._least_curvature)
         diagonal = _PROXIMAL_SHARE * losses + DIAGONAL_DAMPING * at.damping
         losses += at.damping
-        return np.column_stack([losses, diagonal, self.scale * deviation, np.ones_like(losses)])
+        stores = _STORE_PROXIMAL * self.relative_hours
+        return np.column_stack(
+            [losses, diagonal, stores, self.scale * deviation, np.ones_like(losses)]
+        )
 
     def lagrangian_gradient(self, at: Iterate, limit_prices: Floats) -> Floats:
         """(steps, size) the exact gradient of the network's part."""
@@ -238,4 +260,5 @@ class Instance:
         point = (self.horizon.conditions.load, flow.injection, flow.voltages)
         adjoint = solver.adjoint(*point, pull, _ADJOINT_TOLERANCE)
         prices = solver.site_prices(*point, adjoint)
-        return np.ascontiguousarray(apply(self.coordinates.site_gradient, prices).real)
+        parts = np.ascontiguousarray(prices).view(float)
+        return np.ascontiguousarray(apply(self.coordinates.site_parts, parts, transposed=True))

@@ -154,3 +154,9 @@ def _gather(rows: Complexes, widths: Ints, chosen: Ints, turn: Complexes, values
             row, factor = rows[chosen[step, slot]], turn[step, slot]
             for i in range(widths[slot]):
                 values[step, slot, i] = factor.real * row[i].real + factor.imag * row[i].imag
+
+
+def load_kernels() -> None:
+    """Compile now, or read the cache, so that no step's time includes it."""
+    chosen, support = _chosen(np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones((1, 1)))
+    _gather(np.zeros((1, 1), complex), support, chosen.copy(), chosen + 0j, np.zeros((1, 1, 1)))

@@ -9,6 +9,7 @@ import numpy as np
 from cosim.arrays import Bools, Floats
 from cosim.dispatch.model import cycling
 from cosim.dispatch.model.problem import LIMIT_TOLERANCE_PU, Horizon, Plan, Prices, SolverFailure
+from cosim.dispatch.reduced import limit_rows, sensitivity
 from cosim.dispatch.reduced.clusters import cut
 from cosim.dispatch.reduced.coordinates import Coordinates
 from cosim.dispatch.reduced.instance import Instance, Iterate
@@ -17,6 +18,7 @@ from cosim.dispatch.reduced.penalties import LEAST_SWING_PU, NEARLY_MET_PU, Pena
 from cosim.dispatch.reduced.program import Point
 from cosim.dispatch.reduced.response import Response
 from cosim.dispatch.reduced.sqp import Sqp, repriced
+from cosim.matrices import apply, pick
 from cosim.network.powerflow import NotConverged
 
 # Other directions are tried where the first cost more than this share of the relaxed objective.
@@ -44,6 +46,9 @@ class Reduced:
             self._response = Response(problem, clusters, self._coordinates, first.terms)
             self._solver = InteriorPoint(self._coordinates.layout, len(first.hours))
             problem.network.flow.prepare_derivatives()
+            limit_rows.load_kernels()
+            sensitivity.load_kernels()
+            apply(pick(np.zeros(1, np.int64), 1), np.zeros((1, 1)))
 
     def plan(self, horizon: Horizon) -> Plan:
         try:
@@ -70,11 +75,12 @@ class Reduced:
 
         # One round from the last plan is enough to choose the stores' directions.
         at, converged = sqp.converge(at, unrealisable) if last else sqp.converge(at)
-        if not unrealisable(at):
-            at, converged = _conceding(sqp, penalties, at, converged)
+        if not (again := unrealisable(at)):
+            first, (at, converged) = at, _conceding(sqp, penalties, at, converged)
+            again = at is not first and unrealisable(at)
         figures = cycling.theorem_report(horizon, instance.energy_prices(at))
         relaxed = None
-        if again := unrealisable(at):
+        if again:
             given = instance.setpoints(at.point.u)
             relaxed = horizon.evaluate(*given, at.flow.voltages, prices=_prices(instance, at))
             at, converged = _with_directions(instance, sqp, penalties, at)
@@ -140,7 +146,7 @@ def _as_the_plant_finds_it(
     horizon, jumps = instance.horizon, instance.response.jumps
     for attempt in range(1, _MOST_REPLAYS + 1) if horizon.played and len(jumps) else ():
         assert horizon.played
-        setpoints = instance.setpoints(at.point.u)
+        setpoints = horizon.envelope.clip(*instance.setpoints(at.point.u))
         found = jumps.sizes(horizon.played(instance.network, *setpoints, at.flow.voltages))
         every = np.ones(len(found), bool)
         if horizon.is_late or not instance.keep_off_jumps(at.flow, found, every, attempt).any():

@@ -29,8 +29,8 @@ _IMPEDANCE_SHARE = 1e-3
 
 
 class Response:
-    """`hessians` are the losses', their diagonal over the sites, that of the voltage deviation,
-    and the separators' equations."""
+    """`hessians` are the losses', their diagonal over the sites, the squares of the stores' power,
+    that of the voltage deviation, and the separators' equations."""
 
     def __init__(
         self, problem: Problem, clusters: Clusters, coordinates: Coordinates, terms: Sequence[Term]
@@ -85,7 +85,7 @@ class Response:
             losses += _IMPEDANCE_SHARE * _gram(impedance_factor(feeder) @ response)
             # Voltages are measured in units that give them the curvature of a site.
             units, curvature = np.ones(losses.shape[0]), losses.diagonal()
-            typical = np.median(curvature[np.unique(coordinates.site_power.indices)]) + 1e-30
+            typical = np.median(curvature[coordinates.at_sites]) + 1e-30
             own = curvature[coordinates.voltages]
             units[coordinates.voltages] = np.sqrt(typical / np.where(own > 0, own, typical))
             rescale = sparse.diags_array(units)
@@ -104,11 +104,15 @@ class Response:
             sizes = network.limits.magnitudes(point)[watched]
             deviation = 8 * _gram(scaled(sizes, on_rows[watched].real))
         coupled = pick(coordinates.multipliers.ravel(), losses.shape[0]).T @ equations
-        at_sites = np.diff(coordinates.site_gradient.indptr) > 0
         losses = 2 * BASE_KVA * losses
-        diagonal = sparse.diags_array(losses.diagonal() * at_sites)
+        diagonal = sparse.diags_array(losses.diagonal() * coordinates.at_sites)
+        links = coordinates.layout.links[
+            : len(coordinates.store_kva) * (not coordinates.layout.direct)
+        ]
+        stores = _gram(links @ pick(np.arange(links.shape[1]), losses.shape[0]))
         self.hessians = tuple(
-            sparse.csr_array(each) for each in (losses, diagonal, deviation, coupled + coupled.T)
+            sparse.csr_array(each)
+            for each in (losses, diagonal, stores, deviation, coupled + coupled.T)
         )
 
     def _reduce(

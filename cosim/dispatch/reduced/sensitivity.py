@@ -96,3 +96,7 @@ def _group(features: Floats, order: Ints, family: Ints, leaders: Ints, group: In
         if group[row] == count:
             leaders[count] = row
             count += 1
+
+
+def load_kernels() -> None:
+    _group(np.zeros((0, 2)), *(np.zeros(0, np.int64) for _ in range(4)))

@@ -28,7 +28,8 @@ _TOLERANCE, _STRICT_TOLERANCE, _STRICT_ROUNDS = 2e-5, 2e-7, 6
 _COLD_ROUNDS, _WARM_ROUNDS = 40, 20
 _EXACT_FROM_ROUND = 2  # later rounds pay for each step's own rows
 _RESTORING_FROM_ROUND = 8  # later rounds aim inside the limits, by as much as the last one overran
-_FEASIBLE_PU = 0.3 * LIMIT_TOLERANCE_PU
+_FEASIBLE_PU, _LATER_FEASIBLE_PU = 0.3 * LIMIT_TOLERANCE_PU, 0.9 * LIMIT_TOLERANCE_PU
+_JUMP_TOLERANCE_PU = 2e-5  # less than the clearance that a bound leaves beside a jump
 _OUT_OF_REACH_PU = 5e-3  # a program that plans such a violation shows that the limit cannot be met
 _BINDING_DUAL = 1e-4
 _ORDINARY_DUAL = 100.0  # a multiplier above this belongs to a limit that can barely be met
@@ -36,7 +37,7 @@ _SETTLED_MOVE = 1e-4  # the part of a rating to which such a limit places the se
 # Long steps are far from the reference step. Aiming this far inside their limits saves a round.
 _LONG_STEP_BACK_OFF_PU = 3e-5
 _MOST_BACK_OFF_PU = 2e-4
-_FINAL_MU, _ITERATED_FINAL_MU = 1e-8, 1e-7
+_FINAL_MU, _ITERATED_FINAL_MU = 1e-8, 3e-7
 _MU_RANGE = (1e-5, 1e2)  # of a warm start
 _CONTRACTION = 0.5  # a round that leaves more than this of a violation has stalled
 _MOST_GROWTH = 4.0  # of the curvature in one round, to shorten a move
@@ -69,6 +70,9 @@ class Sqp:
             warm,
         )
         self._ordinary = _ORDINARY_DUAL * instance.steepest_slope
+        # The next minute refines every step but the first again.
+        is_later = warm & (np.arange(len(instance.cost))[:, None] > 0)
+        self._tolerance = np.where(is_later, _LATER_FEASIBLE_PU, _FEASIBLE_PU)
         self.counts = Counter(rounds=0, cone_iterations=0, conjugate_gradients=0, clarabel_solves=0)
 
     def converge(
@@ -222,9 +226,8 @@ class Sqp:
         duals = np.abs(trial.limit_prices) * self._penalties.reach
         allowed += _SETTLED_MOVE * np.maximum(duals - self._ordinary * kept, 0).sum() * self._size
         rest, planned = ((each * ~kept).sum(axis=1) for each in (errors.violation, errors.planned))
-        met = (
-            errors.violation * kept <= np.where(self._penalties.is_limit, _FEASIBLE_PU, 2e-5)
-        ).all()
+        tolerance = np.where(self._penalties.is_limit, self._tolerance, _JUMP_TOLERANCE_PU)
+        met = (errors.violation * kept <= tolerance).all()
         as_planned = (rest <= 1.01 * planned + _FEASIBLE_PU * (~kept).sum(axis=1)).all()
         # Damping that proves too heavy keeps a move short, and so its error small.
         held_back = (rest == 0) & (trial.damping > 0)

@@ -165,7 +165,7 @@ class Subproblem:
         modelled += self._rows.transposed_times(self._supports, duals, move.shape[1])
         surprise = instance.lagrangian_gradient(trial, trial.limit_prices) - modelled
         along = _dots(surprise, move)
-        seen = move * (np.diff(instance.coordinates.site_gradient.indptr) > 0)
+        seen = move * instance.coordinates.at_sites
         least = _LEAST_SECANT_COSINE * np.sqrt(_dots(surprise, surprise) * _dots(seen, seen))
         return (
             surprise * ((steps & (along > 0)) / np.sqrt(np.maximum(along, least) + 1e-300))[:, None]

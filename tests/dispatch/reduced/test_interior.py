@@ -51,6 +51,7 @@ def random_program(seed, direct=True):
     root = scattered(max(round_ // 2, 1))  # singular, as neighbouring sites are
     equations = unit[primal : primal + tied].T @ (scattered(tied) - unit[round_:primal])
     always = equations + equations.T + unit[round_:primal].T @ unit[round_:primal]
+    always += 0.1 * (not direct) * unit[:round_].T @ unit[:round_]  # as the method's programs have
     values = rng.normal(size=(steps, soft + rank, members.shape[1]))
     values[:, :, 2:] = -np.eye(soft + rank, levels)
     support = rng.integers(0, 2, soft + rank)

@@ -113,7 +113,7 @@ def cut_finely(monkeypatch, iterated):
         ["ieee123", "feeder.commands=['new line.tie bus1=151 bus2=300 length=0.1']"],
         ["ieee123", "controller.objective={cost=1,peak=0.01}", "profiles.price=50"],
         ["ieee123", "controller.objective={fleet_power=1,losses=1}", "profiles.fleet_p_kw=100"],
-        ["ieee123", "controller.objective=voltage_deviation", "limits.unbalance=0.004"],
+        ["ieee123", "controller.objective=voltage_deviation", "limits.unbalance=0.009"],
         ["head_tracking"],
         ["peak_shaving"],
     ],
