@@ -57,6 +57,7 @@ class Energy(NamedTuple):
     ceiling_kwh: Floats
     needed_kwh: Floats  # a plan must reach this
     unserved_kwh: Floats  # how much of the need may be given up to keep the feeder's limits
+    slack_hours: Floats  # how long a need that is given up can still wait to be made good
 
 
 class Block:

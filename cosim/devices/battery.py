@@ -26,7 +26,7 @@ class Batteries(StoreBlock):
         if outlook.hold:
             needed[-1] = np.maximum(needed[-1], column("soc") * kwh[-1])
         ceiling = np.maximum(column("soc_max"), outlook.soc) * kwh
-        return Energy(retention, inflow, column("soc_min") * kwh, ceiling, needed, 0 * kwh)
+        return Energy(retention, inflow, column("soc_min") * kwh, ceiling, needed, 0 * kwh, 0 * kwh)
 
     def after(self, outlook: Outlook, energy_kwh: Floats) -> tuple[Floats, Floats]:
         soc = energy_kwh / self.column("kwh")

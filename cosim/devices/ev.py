@@ -65,7 +65,7 @@ class EVs(StoreBlock):
         leaves = np.diff(departed, axis=0, prepend=False)
         # In a step that sessions share, none may count on the time or the energy of another.
         present = np.diff(plugged, axis=0, prepend=0) > 0
-        shared = present & (self._per_plug(visits, 1.0 * present)[:, visits.plug] > 1)
+        shared = present & (self._per_plug(visits, present.astype(float))[:, visits.plug] > 1)
         leaves_next = np.roll(shared & leaves, -1, axis=0)
         leaves_next[-1] = False
         latest = owed - visits.rate_kw * (visits.stay_hours - plugged)
@@ -78,8 +78,14 @@ class EVs(StoreBlock):
         due = leaves | leaves_next
         due[-1] |= ~departed[-1]
         unserved = self._per_plug(visits, due * owed) * self.column("may_go_unserved")
-        floor, ceiling, needed = (self._per_plug(visits, each) for each in (lowest, most, needed))
-        return Energy(np.ones_like(floor), 0 * floor, floor, ceiling, needed, unserved)
+        slack = np.zeros_like(plugged)
+        full_power_hours = np.divide(owed, visits.rate_kw, out=0 * owed, where=owed > 0)
+        slack[-1] = ~departed[-1] * (visits.stay_hours - full_power_hours)
+        floor, ceiling, needed, slack = (
+            self._per_plug(visits, each) for each in (lowest, most, needed, slack)
+        )
+        slack[-1, visits.plug[leaves[-1]]] = 0
+        return Energy(np.ones_like(floor), 0 * floor, floor, ceiling, needed, unserved, slack)
 
     def after(self, outlook: Outlook, energy_kwh: Floats) -> tuple[Floats, Floats]:
         visits = self._visits(outlook)

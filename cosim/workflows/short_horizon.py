@@ -34,10 +34,11 @@ def short_horizon(case: Case) -> list[str]:
             "the batteries see little of the day's prices, so they save little and may keep"
             f' reversing. Set controller.terminal = "worth", or {longer}.'
         )
-    if (shaves or trades) and max(stays, default=0) > length / _HOUR + 1e-6:
+    is_tight = scenario.limits.thermal or scenario.limits.import_kw is not None
+    if (shaves or trades or is_tight) and max(stays, default=0) > length / _HOUR + 1e-6:
         found.append(
-            "a session that outlasts it draws its energy evenly, and not in the best hours."
-            f" Set {longer}."
+            "a session that outlasts it draws its energy evenly, and not in the hours that are"
+            f" cheapest or have the most room. Set {longer}."
         )
     opening = f"The horizon of {format_duration(length)} is too short for this objective"
     return [f"{opening}: {each}" for each in found]

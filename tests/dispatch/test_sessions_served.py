@@ -214,3 +214,16 @@ def test_a_users_controller_sees_what_a_session_still_needs(tmp_path):
     _, outcomes = run(spec, tmp_path)
     expected = [0] * 2 + [5] * 8 + [0] * 2 + [2] * 4 + [0] * 8
     assert [-outcome.p_kw[0] for outcome in outcomes] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("method", ["reduced", "relaxed"])
+@pytest.mark.parametrize("horizon", ["30min", "1h"])
+def test_under_a_head_limit_a_short_horizon_serves_the_most_pressed_first(
+    method, horizon, tmp_path
+):
+    """Their even shares add up to 17 kW, and yet 10 kW can serve them all."""
+    evs = [ev("soon", (0, 2, 15)), ev("later", (0, 6, 36)), ev("last", (0, 12, 45))]
+    spec = evening(evs, horizon, method, limits={"import_kw": LOAD_KW + 10})
+    _, outcomes = run(spec, tmp_path)
+    assert max(outcome.head_p_kw for outcome in outcomes) < LOAD_KW + 10.002
+    assert shortfall_kwh(outcomes) < 1e-2

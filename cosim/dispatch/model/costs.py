@@ -13,6 +13,9 @@ from cosim.dispatch.model.terms import Term
 from cosim.dispatch.model.variables import Variables
 from cosim.matrices import apply, pick
 
+_MOST_DISCOUNT = 0.4  # on the price of unserved energy, for a need that can wait without end
+_TYPICAL_SLACK_HOURS = 4.0
+
 
 class DeviceCosts(NamedTuple):
     """x . variables + energy . kWh + curvature . kWh**2 / 2, less a constant. Rows are steps.
@@ -81,8 +84,11 @@ def penalties(horizon: Horizon) -> Floats:
     variables = horizon.problem.variables
     costs = apply(variables.discharge_kw, discharge_penalty(horizon), transposed=True)
     if len(variables.yielding):
-        per_hour = unserved_price(horizon) * variables.unserved_kw.sum(axis=0)
-        costs += np.outer(horizon.hours, per_hour)
+        # Where the limits cannot serve all, those that can wait the longest give way first.
+        slack = horizon.envelope.energy.slack_hours
+        share = 1 - _MOST_DISCOUNT * slack / (slack + _TYPICAL_SLACK_HOURS)
+        per_kw = unserved_price(horizon) * horizon.hours[:, None] * share
+        costs += apply(variables.unserved_kw.T, per_kw)
     return costs
 
 
