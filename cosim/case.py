@@ -21,6 +21,7 @@ from cosim.fleets.listing import list_devices, terminals_of
 from cosim.network.feeder import Feeder
 from cosim.network.limits import Limits, feeder_limits
 from cosim.network.loads import nominal_load_kw
+from cosim.network.metering import place_sensors
 from cosim.network.positions.chosen import Units
 from cosim.network.terminals import Buses
 from cosim.scenario.profiles import Profiles
@@ -28,6 +29,7 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.sizes import MAX_DEVICES
 
 if TYPE_CHECKING:
+    from cosim.network.opendss.alteration import Alteration
     from cosim.network.opendss.inverters import OwnInverter
     from cosim.network.opendss.read import Model
 
@@ -60,12 +62,48 @@ class Case:
         self.warnings = (*self.feeder.warnings, *unused, *notes, *self.profiles.warnings)
         self.units = self._read_units()  # the taps and capacitors that move; None if all are fixed
         self.warnings += tuple(self.units.warnings if self.units else ())
+        # Per monitor, whether it has a sensor; the metered loads; and each fault's monitors.
+        self.measured, self.metered, self.faulty = place_sensors(
+            scenario, self.feeder, self.fleet.ports, self.load_indices
+        )
+        known = set(self.feeder.warnings)
+        self.warnings += tuple(
+            f"Under plant.commands: {each}"
+            for each in (self.actual.feeder.warnings if scenario.plant.commands else ())
+            if each not in known
+        )
+
+    @cached_property
+    def actual(self) -> Case:
+        """The case with the plant's own circuit, for engines. Its loads may be others."""
+        plant = self.scenario.plant
+        if not plant.alters_circuit:
+            return self
+        from cosim.network.opendss.alteration import Alteration
+
+        actual = copy(self)
+        alteration = Alteration(plant.commands, plant.impedance_error, plant.seed)
+        actual.opendss = model = _read_opendss(self.scenario, alteration)
+        assert model
+        if model.feeder.nodes != self.feeder.nodes or len(model.feeder.sources) != len(
+            self.feeder.sources
+        ):
+            raise InputError(
+                f"{self.scenario.source}: plant.commands: these change the model's sources or the"
+                " order of its nodes. Put such a change in feeder.commands."
+            )
+        actual.feeder = replace(model.feeder, monitors=self.feeder.monitors)
+        model.feeder, actual.actual = actual.feeder, actual
+        actual._feeder_at = lru_cache(_CACHED_STATES)(actual._read_state)
+        actual._limits_at = lru_cache(_CACHED_STATES)(actual._limits_of_state)
+        actual.limits = actual.limits_at({})
+        return actual
 
     @cached_property
     def files(self) -> tuple[Path, ...]:
         """Every file that the case reads, the model's master first."""
-        if self.opendss:
-            parts = self.opendss.files
+        if self.actual.opendss:
+            parts = self.actual.opendss.files
         else:
             from cosim.network.gridlabd.stage import stage
 
@@ -186,7 +224,7 @@ def _nominal_kw(feeder: Feeder) -> dict[str, float]:
     return {load.name: abs(kw) for load, kw in zip(feeder.loads, drawn, strict=True)}
 
 
-def _read_opendss(scenario: Scenario) -> Model | None:
+def _read_opendss(scenario: Scenario, alteration: Alteration | None = None) -> Model | None:
     section = scenario.feeder
     if section.path.suffix.lower() == ".glm":
         if section.commands:
@@ -200,7 +238,7 @@ def _read_opendss(scenario: Scenario) -> Model | None:
 
     shaped = bool(scenario.profiles.load.model)
     use = Use(section.devices, section.dispatch, shaped, _is_uncommanded(scenario))
-    return Model(section.path, section.commands, section.load_model, use)
+    return Model(section.path, section.commands, section.load_model, use, alteration)
 
 
 def _is_uncommanded(scenario: Scenario) -> bool:

@@ -34,6 +34,10 @@ class Measurement:
     head_p_kw: float | None = None
     peak_kw: float | None = None  # the highest head power of the run so far
     source_pu: Complexes | None = None  # in this step, as `Feeder.source_pu`; None: the model's
+    # These three are sent under [sensors] only.
+    head_q_kvar: float | None = None
+    available_kw: Floats | None = None  # per device: what the sun offered it
+    meter_kw: Floats | None = None  # per load: a meter's late mean, in the step that it arrives
     # Subscribed prices and targets: the value in this step, and in any after it that are known.
     series: Mapping[str, Floats] = field(default_factory=dict)
     positions: Mapping[str, int] = field(default_factory=dict)  # of dispatched taps and capacitors
@@ -63,6 +67,8 @@ class Decision:
     gap_percent: float | None = None
     solve_seconds: float | None = None
     figures: Mapping[str, float] = field(default_factory=dict)  # further columns of steps.csv
+    estimated_pu: Floats | None = None  # per monitor, under [sensors]: in the step before
+    deviation_pu: Floats | None = None  # the standard deviation of that
 
 
 @dataclass(frozen=True)

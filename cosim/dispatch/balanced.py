@@ -139,17 +139,18 @@ class Balanced:
 
     def _values(self, horizon: Horizon) -> dict[str, Floats]:
         watched = len(self._limit_bus)
-        low, high = (np.full(len(self._grid.buses), end) for end in WIDEST_PU)
-        np.maximum.at(low, self._limit_bus, horizon.lower[:watched] / self._limit_size)
-        np.minimum.at(high, self._limit_bus, horizon.upper[:watched] / self._limit_size)
+        low, high = (np.full((len(self._grid.buses), len(horizon.hours)), end) for end in WIDEST_PU)
+        lower, upper = ((each[:, :watched] / self._limit_size).T for each in horizon.ranges)
+        np.maximum.at(low, self._limit_bus, lower)
+        np.minimum.at(high, self._limit_bus, upper)
         demand = self._demand(horizon)
         # The objective in units that move by about 1 for each p.u. of power.
         unit = scaling.energy_worth(horizon) * self._base_kva * horizon.hours.mean()
         values = {
             "p_load": demand.real,
             "q_load": demand.imag,
-            "v_low": low[1:, None] ** 2,
-            "v_high": high[1:, None] ** 2,
+            "v_low": low[1:] ** 2,
+            "v_high": high[1:] ** 2,
             "penalties": costs.penalties(horizon).T / unit,
         }
         for index, term in enumerate(horizon.terms):

@@ -15,8 +15,10 @@ from cosim.dispatch import methods, planners, status
 from cosim.dispatch.causes import note_on_cause
 from cosim.dispatch.correction import Correction
 from cosim.dispatch.custom import Custom
+from cosim.dispatch.estimation.sensed import SensedForecast, has_switched
 from cosim.dispatch.fallback import substitutes
 from cosim.dispatch.gap import Certifier, gap_percent
+from cosim.dispatch.headroom import release_sun
 from cosim.dispatch.horizons import Horizons, with_measured
 from cosim.dispatch.model.network import Network
 from cosim.dispatch.model.objectives import Weighted
@@ -99,16 +101,21 @@ class Controller:
     ) -> list[Decision]:
         started, case = time.perf_counter(), self._case
         measurement, oddity = usable(given, case.feeder, case.fleet, self._expected_soc)
+        sensed = self._horizons.sensed
+        measurement = sensed.listed(measurement) if sensed else measurement
         measurement = self._scheduler.observe(measurement) if self._scheduler else measurement
         self._horizons.observe(measurement)
         spans = case.scenario.spans_at(measurement.step)
         steps = (measurement.step + np.cumsum((0, *spans[:-1] * every_row))).tolist()
         try:
-            if measurement.settings == self._model.settings:
+            if sensed:
+                measurement = self._estimated(sensed, measurement)
+            elif measurement.settings == self._model.settings:
                 self._learn(measurement)
             else:
                 self._model = self._make_model(measurement.settings)
             self._follow_source(measurement.step, measurement.source_pu)
+            self._horizons.follow_errors(measurement.step)
             horizon = self._horizon(measurement, deadline)
             decisions = self._planned(horizon, measurement, steps)
         except Exception as error:
@@ -117,6 +124,8 @@ class Controller:
             horizon = self._horizon(measurement).on(self._present_network())
             decisions = self._fallback(horizon, steps, status.reason(error))
         self._commanded = horizon, decisions[0].setpoints
+        if sensed:
+            decisions[0] = sensed.reported(decisions[0])
         seconds = time.perf_counter() - started
         return [replace(d, note=_join(d.note, oddity), solve_seconds=seconds) for d in decisions]
 
@@ -138,8 +147,10 @@ class Controller:
             horizon, answer, model.planner = trial.horizon, trial.answer, trial.planner
         else:
             answer = planner.answer(horizon, measurement, len(steps) > 1)
-        plan = model.predictor.as_played(horizon, answer.plan, len(steps))
+        plan = expected = model.predictor.as_played(horizon, answer.plan, len(steps))
         self._last = horizon, answer
+        if self._method in methods.PLANNING and not self._sun_is_known:
+            answer, expected = release_sun(horizon, replace(answer, plan=plan), len(steps))
 
         bounds = correction.bounds(model.problem.limits, with_margin=False)
         verdict = status.judge(horizon, plan, bounds, self._method in methods.CERTIFIED)
@@ -154,13 +165,13 @@ class Controller:
         if self._method == "relaxed":
             verdict = status.certified(verdict, gap)
         if correction.sizes_margin:
-            correction.expect(steps[0], model.problem.network.monitor_pu(plan.voltages[0]))
+            correction.expect(steps[0], model.problem.network.monitor_pu(expected.voltages[0]))
         decisions = [
             Decision(
                 Setpoints(step, answer.p_kw[row], answer.q_kvar[row]),
                 verdict.status,
                 note=_join(verdict.note, unserved, plan.note, cause, bound_note),
-                predicted_pu=correction.corrected(np.abs(plan.voltages[row])),
+                predicted_pu=correction.corrected(np.abs(expected.voltages[row])),
                 objective=plan.objective if math.isfinite(plan.objective) else None,
                 lower_bound=bound,
                 gap_percent=gap,
@@ -184,9 +195,7 @@ class Controller:
         ]
 
     def _horizon(self, measurement: Measurement, deadline: float | None = None) -> Horizon:
-        problem = self._model.problem
-        bounds = self._correction.bounds(problem.limits)
-        return self._horizons.at(problem, measurement, bounds, deadline)
+        return self._horizons.at(self._model.problem, measurement, self._correction, deadline)
 
     def _present_network(self) -> Network:
         """With the taps and capacitors as they were last measured."""
@@ -200,6 +209,20 @@ class Controller:
         moved = self._model.problem.network.set_source(source_pu)
         if moved and self._method in methods.SOURCE_BUILT_IN:
             self._model.planner = None
+
+    def _estimated(self, sensed: SensedForecast, measured: Measurement) -> Measurement:
+        """The measurement with every voltage filled in by the state estimator."""
+        correction, before = self._correction, self._model.settings
+        if measured.settings != before:
+            self._model = self._make_model(measured.settings)
+        use_readings = correction.corrects and not has_switched(before, measured.settings)
+        sensed.observe(measured, self._present_network() if use_readings else None)
+        if (estimate := sensed.estimate) is None:
+            return replace(measured, voltage_pu=None)
+        if correction.sizes_margin:
+            correction.learn_margin(measured.step - 1, estimate.voltage_pu)
+        correction.adopt(estimate)
+        return replace(measured, voltage_pu=estimate.voltage_pu)
 
     def _learn(self, measured: Measurement) -> None:
         """Compare the last step's readings with what was predicted, and with the model."""

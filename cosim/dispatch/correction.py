@@ -1,13 +1,13 @@
 """What measured voltages teach the controller: its model's bias, and the margin it needs."""
 
-import base64
 from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, packed, unpacked
+from cosim.dispatch.estimation.estimator import Estimate
 from cosim.network.feeder import GROUND, Feeder
 from cosim.network.limits import Limits
 from cosim.scenario.schema import Scenario
@@ -18,6 +18,7 @@ _FIRST_ERROR_PU = 0.002  # assumed of an imperfect forecast, until its errors ha
 _ADAPTATION = 1.0  # how fast the margin's factor answers errors that passed the margin
 _IMPLAUSIBLE_PU = 0.25  # a reading this far from the model is a broken sensor
 _WIDEST_SHARE = 0.25  # of the band between the limits, for each side's automatic margin
+_MOST_GROWTH = 3.0  # of the margin with lead time: plans are made anew before a far step comes
 _ARRAYS = ("bias", "_variance", "_expected")
 
 
@@ -36,6 +37,7 @@ class Correction:
 
         self.bias = np.zeros(len(monitors.names))  # measured less modelled, p.u.
         self.head_bias_kw = 0.0
+        self._deviation = np.zeros_like(self.bias)  # of the estimate, where there is one
         self._samples = int(scenario.forecast.method != "perfect")
         self._variance = np.full_like(self.bias, self._samples * _FIRST_ERROR_PU**2)
         self._factor = self._gaussian_factor = NormalDist().inv_cdf(1 - self._risk)
@@ -50,7 +52,17 @@ class Correction:
     def margin(self) -> Floats:
         if self._fixed is not None:
             return np.full_like(self.bias, self._fixed)
-        return np.minimum(self._factor * np.sqrt(self._variance), self._widest)
+        return self._automatic(1.0)
+
+    def _automatic(self, growth: Floats | float) -> Floats:
+        """The estimate's error and the forecast's are taken to be independent."""
+        forecast = (self._factor * growth) ** 2 * self._variance
+        estimate = (self._gaussian_factor * self._deviation) ** 2
+        return np.minimum(np.sqrt(forecast + estimate), self._widest)
+
+    def adopt(self, estimate: Estimate) -> None:
+        self.bias, self._deviation = estimate.bias_pu, estimate.deviation_pu
+        self.head_bias_kw = estimate.head_bias_kw
 
     def learn_bias(self, measured: Floats, modelled: Floats, head_error_kw: float | None) -> None:
         """`modelled` has the same step's realised set-points, so clipping is no bias."""
@@ -69,7 +81,7 @@ class Correction:
         usable = error < _IMPLAUSIBLE_PU
         if step != self._expected_step or not usable.any():
             return
-        margin = self.margin
+        margin = np.minimum(self._factor * np.sqrt(self._variance), self._widest)
         if self._samples and (open_ended := usable & (margin < self._widest)).any():
             passed_each_side = np.mean(error[open_ended] > margin[open_ended] + 1e-6) / 2
             growth = np.exp(_ADAPTATION * (passed_each_side - self._risk))
@@ -88,7 +100,23 @@ class Correction:
         lower, upper = limits.lower.copy(), limits.upper.copy()
         lower[:rows] = np.where(lower[:rows] > 0, np.maximum(lower[:rows] + margin - bias, 0), 0)
         upper[:rows] -= margin + bias
+        upper[limits.head] -= self.head_bias_kw * limits.head_slope
         return lower, upper
+
+    def tightening(self, limits: Limits, deviation_kw: Floats | None) -> Floats | None:
+        """(steps, limit rows) what an automatic margin adds to `bounds` for each row's lead time.
+
+        `deviation_kw` is the error of each row's forecast. A plan must be able to keep the wider
+        margins of later rows, so batteries hold back the energy that this takes.
+        """
+        if deviation_kw is None or not self.sizes_margin:
+            return None
+        growth = (deviation_kw[:, None] / (deviation_kw[0] + 1e-9)).clip(1, _MOST_GROWTH)
+        more = np.zeros((len(growth), len(limits.names)))
+        more[:, limits.voltages] = (self._automatic(growth) - self.margin)[:, limits.monitors]
+        kw = self._gaussian_factor * deviation_kw[0] * growth
+        more[:, limits.head] = kw * np.abs(limits.head_slope)
+        return more
 
     def corrected(self, node_pu: Floats) -> Floats:
         """Modelled node voltages, with the bias of those that are measured to ground."""
@@ -105,14 +133,15 @@ class Correction:
     def snapshot(self) -> dict[str, Any]:
         if not (self.corrects or self.sizes_margin):
             return {}
-        arrays = np.array([getattr(self, name) for name in _ARRAYS], "<f8")
         return {
-            "arrays": base64.b64encode(arrays.tobytes()).decode(),
+            "arrays": packed([getattr(self, name) for name in _ARRAYS]),
+            **({"deviation": packed([self._deviation])} if self._deviation.any() else {}),
             "scalars": [self.head_bias_kw, self._samples, self._factor, self._expected_step],
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         if state:
-            arrays = np.frombuffer(base64.b64decode(state["arrays"]), "<f8")
-            self.bias, self._variance, self._expected = arrays.reshape(len(_ARRAYS), -1)
+            self.bias, self._variance, self._expected = unpacked(state["arrays"], len(_ARRAYS))
+            if "deviation" in state:
+                self._deviation = unpacked(state["deviation"], 1)[0]
             self.head_bias_kw, self._samples, self._factor, self._expected_step = state["scalars"]

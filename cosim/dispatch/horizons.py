@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosim.arrays import Floats
 from cosim.devices import Fleet
 from cosim.devices.autonomy import set_in_service
+from cosim.dispatch.correction import Correction
+from cosim.dispatch.estimation.sensed import SensedForecast
+from cosim.dispatch.lead_errors import LeadErrors
 from cosim.dispatch.model.objectives import KW_PER_MW
 from cosim.dispatch.model.problem import DemandWindow, EndWorth, Horizon, Problem
 from cosim.dispatch.subscribed import with_subscribed
@@ -31,7 +33,11 @@ class Horizons:
     def __init__(self, case: "Case", foresight: bool) -> None:
         """Without `foresight`, the devices' unannounced needs are hidden until they arise."""
         self._scenario, self._foresight = case.scenario, foresight
-        self.forecast = Forecast(case.scenario, case.profiles)
+        self.sensed = SensedForecast(case) if case.scenario.sensors else None
+        self.forecast = self.sensed or Forecast(case.scenario, case.profiles)
+        method = self.forecast.method
+        follows_errors = method == "previous_day" or (self.sensed and method != "perfect")
+        self._lead = LeadErrors(case) if follows_errors else None
         self._load_kw = nominal_load_kw(case.feeder)
         # Per demand charge, the month and the highest head power that has counted in it.
         self._paid = [(-1, 0.0) for _ in case.scenario.demand_charge]
@@ -46,21 +52,30 @@ class Horizons:
             before = highest if month == months[0] else 0.0
             self._paid[charge] = int(months[0]), max(before, measurement.head_p_kw)
 
+    def follow_errors(self, step: int) -> None:
+        """Compare the last step with its forecasts, and keep this step's to be compared later."""
+        if self._lead:
+            spans = self._scenario.spans_at(step)
+            self._lead.learn(step - 1, self.forecast.behind(step))
+            self._lead.expect(step, spans, self.forecast.ahead(step, spans))
+
     def at(
         self,
         problem: Problem,
         measurement: Measurement,
-        bounds: tuple[Floats, Floats],
+        correction: Correction,
         deadline: float | None = None,
     ) -> Horizon:
         scenario, step = self._scenario, measurement.step
         spans = scenario.spans_at(step)
         set_in_service(problem.network.flow, problem.fleet, measurement.in_service)
+        bounds, conditions = correction.bounds(problem.limits), self._conditions(measurement, spans)
+        deviation_kw = self._lead.deviation_kw(spans, conditions) if self._lead else None
         return Horizon(
             problem,
             start_hours=step * scenario.step_hours,
             hours=np.array(spans) * scenario.step_hours,
-            conditions=self._conditions(measurement, spans),
+            conditions=conditions,
             soc=measurement.soc,
             in_service=measurement.in_service,
             lower=bounds[0],
@@ -71,13 +86,26 @@ class Horizons:
             demand=self._demand(step, spans),
             end_worth=self._end_worth(problem.fleet, measurement, spans),
             deadline=deadline,
+            head_deviation_kw=None if deviation_kw is None else float(deviation_kw[0]),
+            tightening=correction.tightening(problem.limits, deviation_kw),
         )
 
     def snapshot(self) -> dict[str, Any]:
-        return {"demand": [list(each) for each in self._paid]} if self._paid else {}
+        state: dict[str, Any] = {name: part.snapshot() for name, part in self._learners().items()}
+        return state | ({"demand": [list(each) for each in self._paid]} if self._paid else {})
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._paid = [(month, highest) for month, highest in state.get("demand", self._paid)]
+        for name, part in self._learners().items():
+            if name in state:
+                part.restore(state[name])
+
+    def _learners(self) -> dict[str, SensedForecast | LeadErrors]:
+        parts: dict[str, SensedForecast | LeadErrors | None] = {
+            "sensed": self.sensed,
+            "lead": self._lead,
+        }
+        return {name: part for name, part in parts.items() if part}
 
     def _conditions(self, measurement: Measurement, spans: tuple[int, ...]) -> Conditions:
         scenario = self._scenario

@@ -35,6 +35,9 @@ def usable(
         p_kw=_finite(_array(measurement.p_kw, len(fleet.terminals))),
         q_kvar=_finite(_array(measurement.q_kvar, len(fleet.terminals))),
         head_p_kw=_finite(measurement.head_p_kw),
+        head_q_kvar=_finite(measurement.head_q_kvar),
+        available_kw=_finite(_array(measurement.available_kw, len(fleet.devices))),
+        meter_kw=_array(measurement.meter_kw, len(feeder.loads)),
         peak_kw=_finite(measurement.peak_kw),
     )
     return cleaned, "; ".join(notes)

@@ -44,6 +44,9 @@ class _State(_Message):
     p_kw: list[float] | None = None
     q_kvar: list[float] | None = None
     head_p_kw: float | None = None
+    head_q_kvar: float | None = None
+    available_kw: list[float] | None = None
+    meter_kw: Readings = None
     peak_kw: float | None = None
     source_pu: list[float] | None = None
     source_degrees: list[float] | None = None
@@ -59,6 +62,8 @@ class _Setpoints(_Message):
     status: str = "outside"
     note: str = ""
     predicted_pu: Readings = None
+    estimated_pu: Readings = None
+    deviation_pu: Readings = None
     objective: float | None = None
     lower_bound: float | None = None
     gap_percent: float | None = None
@@ -112,6 +117,9 @@ class Messages:
             "unbalance": (case.limits.positive_sequence.shape[0], "three-phase bus"),
             "in_service": (len(fleet.devices), "device"),
             "load": (len(feeder.loads), "load"),
+            "meter_kw": (len(feeder.loads), "load"),
+            "estimated_pu": monitors,
+            "deviation_pu": monitors,
             "predicted_pu": nodes,
             "node_pu": nodes,
             "voltage_pu": monitors,

@@ -31,6 +31,16 @@ def port_power(ports: LoadPorts, magnitude: Floats) -> tuple[Complexes, Complexe
     )
 
 
+def drawn_kw(feeder: Feeder, voltages: Complexes | None = None) -> Floats:
+    """What each load draws at a multiplier of one, under these node voltages or its nominal one."""
+    ports, magnitude = feeder.load_ports, feeder.load_ports.v_nominal
+    if voltages is not None:
+        ends = np.append(voltages, 0)[ports.nodes]
+        magnitude = np.abs(ends[:, 0] - ends[:, 1])
+    power = port_power(ports, magnitude)[0].real
+    return BASE_KVA * np.bincount(ports.load, power, len(feeder.loads)).astype(float)
+
+
 @routine
 def _by_region(table: Floats, port: int, column: int, u: Vector) -> Vector:
     value = if_greater(u, table[port, _EDGES], table[port, column + 1], table[port, column])
@@ -73,6 +83,4 @@ def _draw_all(table: Floats, magnitude: Floats, power: Floats, slope: Floats) ->
 
 def nominal_load_kw(feeder: Feeder) -> Floats:
     """What each load draws at its nominal voltage; negative where it gives power."""
-    ports = feeder.load_ports
-    drawn = port_power(ports, ports.v_nominal)[0].real
-    return BASE_KVA * np.bincount(ports.load, drawn, len(feeder.loads)).astype(float)
+    return drawn_kw(feeder)

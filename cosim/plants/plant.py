@@ -1,6 +1,7 @@
 """The plant: it owns the true state, clips what is impossible, and lets an engine solve."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from cosim.devices import Envelope
 from cosim.devices.tripping import Trips
 from cosim.errors import InputError, did_you_mean
 from cosim.network.feeder import GROUND
+from cosim.plants.altered import Altered, load_errors
 from cosim.plants.delayed import Delayed
 from cosim.plants.drives import Drives
 from cosim.plants.engine import Engine, Flow
+from cosim.plants.sensors import Sensors
 from cosim.plants.settling import Settling
 from cosim.signals import Measurement, Outcome, Setpoints
 
@@ -22,6 +25,8 @@ ENGINES = ("opendss", "gridlabd", "sweep")
 
 def open_engine(case: Case, name: str | None = None, uncommanded: bool = False) -> Engine:
     """The engine of that name, or the scenario's. See `Plant` for `uncommanded`."""
+    if case.actual is not case:
+        return Altered(case, lambda actual: open_engine(actual, name, uncommanded))
     as_written = uncommanded or case.uncommanded
     case = case.without_commands() if as_written else case
     active = bool(case.units and case.units.others_act)
@@ -85,6 +90,8 @@ class Plant:
         self._supplied: tuple[Bools | None, Bools] = None, self._in_service
         self._source_pu: Complexes | None = None
         self._source_is_given = False
+        self._load_errors = load_errors(case)[self._whole]
+        self._sensors = Sensors(case) if case.scenario.sensors and not uncommanded else None
         self._readings: dict[str, Any] = {}  # the fields of `Measurement` from the step before
 
     @property
@@ -106,9 +113,13 @@ class Plant:
         if self._drives:
             readings |= {"positions": self._drives.positions, "stuck": self._drives.stuck}
         settings = dict(self.engine.settings())
-        return Measurement(
+        state = Measurement(
             self.step, self._soc.copy(), self._working(settings), settings, **readings
         )
+        if self._sensors and not self.step:
+            before = self.case.profiles.window(-1, 1).load[0] * self._load_errors
+            state = replace(state, **self._sensors.before_the_run(before, state))
+        return self._sensors.read(state) if self._sensors else state
 
     def idle(self, span: int = 1) -> Setpoints:
         """No control: batteries rest, PVs give all they have, and EVs charge at once."""
@@ -197,6 +208,12 @@ class Plant:
             "head_p_kw": flow.head_p_kw,
             "peak_kw": max(flow.head_p_kw, self._readings.get("peak_kw", -np.inf)),
         }
+        if self._sensors:
+            self._sensors.count(outcome.step, load, flow)
+            self._readings |= {
+                "head_q_kvar": flow.head_q_kvar,
+                "available_kw": outcome.available_kw,
+            }
         return outcome
 
     def set_in_service(self, device: str, in_service: bool) -> None:
@@ -245,6 +262,7 @@ class Plant:
             **({"devices": devices} if (devices := self.engine.snapshot()) else {}),
             **self._trips.snapshot(),
             **({"drives": self._drives.snapshot()} if self._drives else {}),
+            **({"meters": self._sensors.snapshot()} if self._sensors else {}),
             "readings": {
                 name: _plain(value) for name, value in self._readings.items() if value is not None
             },
@@ -262,6 +280,8 @@ class Plant:
             for name, value in state["readings"].items()
         }
         self._trips.restore(state)
+        if self._sensors:
+            self._sensors.restore(state["meters"])
         self.engine.skip(self.step * self.case.scenario.step_hours * 3600)
         self.engine.restore(state.get("devices", {}))
         self.engine.change(state["settings"])
@@ -273,7 +293,7 @@ class Plant:
 
     def _conditions(self, span: int) -> tuple[Floats, Floats]:
         window = self.case.profiles.blocks(self.step, [span])
-        return window.load[0] * self._load_scale[self._whole], window.solar[0]
+        return window.load[0] * self._load_scale[self._whole] * self._load_errors, window.solar[0]
 
     def _working(self, settings: Mapping[str, float]) -> Bools:
         return self._connected(settings) & ~self._trips.tripped
@@ -295,7 +315,7 @@ class Plant:
 
     def _energised(self, settings: Mapping[str, float]) -> Bools:
         switches = {key: value for key, value in settings.items() if _is(key, "closed")}
-        return self.case.feeder_at(switches).energised
+        return self.case.actual.feeder_at(switches).energised
 
     def _unbalance(self, flow: Flow, settings: Mapping[str, float]) -> Floats | None:
         """At each bus whose unbalance is limited; NaN where a phase is cut off."""
@@ -310,7 +330,7 @@ class Plant:
         """The highest current over its rating, and where it flows."""
         if not self.case.scenario.limits.thermal:
             return None, ""
-        limits = self.case.limits_at(settings)
+        limits = self.case.actual.limits_at(settings)
         first = limits.currents.start
         if not len(currents := limits.magnitudes(flow.voltages)[limits.currents]):
             return None, ""

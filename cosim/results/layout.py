@@ -10,6 +10,7 @@ STEPS = "steps.csv"
 SETPOINTS = "setpoints.csv"
 VOLTAGES = "voltages"
 MONITORS = "monitors"
+ESTIMATES = "estimates"
 SUMMARY = "summary.json"
 SCENARIO = "scenario.toml"
 NETWORK = "network.json"
@@ -22,7 +23,7 @@ PARTS = "part-*.parquet"
 
 # The summary goes last, so that a folder which is half cleared is still known as a run.
 OWN_FILES = (CHECKPOINT, STEPS, SETPOINTS, SCENARIO, NETWORK, REPORT, LOG, RESERVE, SUMMARY)
-PART_FOLDERS = (VOLTAGES, MONITORS)
+PART_FOLDERS = (VOLTAGES, MONITORS, ESTIMATES)
 
 
 def read_summary(folder: Path) -> dict[str, Any] | None:

@@ -53,8 +53,17 @@ def describe_network(case: "Case") -> dict[str, Any]:
         "loops": sorted(loops),
         "open": sorted(not_carrying),
         "limited": _limited(feeder, case.limits.monitors.tolist(), bus_of, secondary),
+        **_sensors(case, bus_of),
         "devices": [_device(device, bus_of) for device in case.fleet.devices],
     }
+
+
+def _sensors(case: "Case", bus_of: list[int]) -> dict[str, Any]:
+    if not case.scenario.sensors:
+        return {}
+    monitors, measured = case.feeder.monitors, case.measured.nonzero()[0].tolist()
+    names = [monitors.names[monitor] for monitor in measured]
+    return {"sensors": {"name": names, "bus": [bus_of[n] for n in monitors.nodes[measured, 0]]}}
 
 
 def _is_centre_tapped(branch: Branch) -> bool:

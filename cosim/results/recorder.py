@@ -11,9 +11,11 @@ from typing import Any, Literal
 
 from cosim.case import Case
 from cosim.results import layout, reservation
+from cosim.results.estimates import Estimates
 from cosim.results.ledger import Ledger
 from cosim.results.network import describe_network
 from cosim.results.resume import check_resumable, fingerprints
+from cosim.results.risk import RiskTally
 from cosim.results.rows import Rows
 from cosim.results.writer import RunWriter, StepRecord, read_checkpoint
 from cosim.scenario.load import dump_scenario
@@ -48,7 +50,8 @@ class Recorder:
         self._rows = Rows(case)
         self._began = time.monotonic()
         reservation.check_folder(folder, force=force, resume=resume)
-        self.writer = RunWriter(folder, self._rows.names, self._rows.labels)
+        self._estimates = Estimates(case)
+        self.writer = RunWriter(folder, self._rows.names | self._estimates.names, self._rows.labels)
         try:
             # Again, now that no other run can be starting here.
             reservation.check_folder(folder, force=force, resume=resume)
@@ -60,6 +63,8 @@ class Recorder:
             raise
         self._earlier = (layout.read_summary(folder) or {}) if self.checkpoint else {}
         self._ledger = Ledger(case.fleet, self.checkpoint)
+        self._risk = RiskTally(case, self.checkpoint)
+        self._estimates.restore(self.checkpoint)
 
     def begin(
         self, planned_steps: int, warnings: Sequence[str], model_error_pu: float | None
@@ -67,7 +72,9 @@ class Recorder:
         case, scenario = self._case, self._case.scenario
         self._warnings = [*self._earlier.get("warnings", []), *warnings]
         if self.checkpoint:
-            self.writer.resume(self.checkpoint["steps"], **self._ledger.entries(None))
+            self.writer.resume(
+                self.checkpoint["steps"], **self._ledger.entries(None), **self._risk.entries(0)
+            )
             return
         federation = scenario.federation
         outside = {
@@ -112,13 +119,15 @@ class Recorder:
         """
         rows, clock = self._rows, self._case.scenario.time
         self._ledger.add(outcome, span * self._case.scenario.step_hours)
+        self._risk.add(outcome.monitor_pu)
         record = StepRecord(
             clock.start.replace(tzinfo=None) + outcome.step * clock.step,
             rows.step(decision, outcome, baseline, span),
             rows.setpoints(decision, outcome),
             rows.series(decision, outcome),
-            state and {**state, "ledger": self._ledger.kwh},
+            state and {**state, "ledger": self._ledger.kwh, **self._risk.state()},
         )
+        record = self._estimates.added_to(record, decision, outcome)
         self.writer.add(record)
         return {"time": record.time, **record.row}
 
@@ -131,6 +140,7 @@ class Recorder:
                 warnings=list(dict.fromkeys([*self._warnings, *warnings])),
                 wall_seconds=self._earlier.get("wall_seconds", 0) + time.monotonic() - self._began,
                 **self._ledger.entries(self.writer.steps),
+                **self._risk.entries(self.writer.steps),
             )
         finally:
             self.writer.release()

@@ -49,6 +49,9 @@ def totals(steps: pd.DataFrame) -> dict[str, Any]:
         for name in ("unbalance", "head_excess_kw"):
             if name in steps:  # it is limited
                 found[f"{side}max_{name}"] = number(column(side + name).max())
+    if "estimate_error_pu" in steps:
+        found["max_estimate_error_pu"] = number(column("estimate_error_pu").max())
+        found["bad_sensor_steps"] = int((column("bad_sensors") > 0).sum())
     if "between_phases_kw" in steps:
         found["between_phases_kwh"] = total(column("between_phases_kw") * hours)
     for name in ("head_p_kw", "head_q_kvar", "fleet_p_kw"):

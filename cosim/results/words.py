@@ -26,6 +26,7 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("Peak", _peak(summary)),
             ("Tracking", _tracking(summary)),
             ("Limits", _limits(summary)),
+            ("Risk", _risk(summary)),
             ("Head", _head(summary)),
             ("Unbalance", _unbalance(summary)),
             ("Curtailed", _curtailment(summary)),
@@ -34,6 +35,7 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("Sessions", _shortfall(summary)),
             ("Phases", _between_phases(summary)),
             ("Prediction", _prediction(summary)),
+            ("Estimate", _estimate(summary)),
             ("Gap", _gap(summary)),
             ("Solve time", _solve_time(summary)),
             ("Controller", _statuses(summary)),
@@ -236,6 +238,22 @@ def _unbalance(summary: Mapping[str, Any]) -> str:
     if ours is None:
         return "not reported by the plant, so its limit was not checked"
     return f"at most {ours:.2%}" + (f", against {baseline:.2%} with no control" if baseline else "")
+
+
+def _risk(summary: Mapping[str, Any]) -> str:
+    if (realised := summary.get("realised_risk")) is None:
+        return ""
+    node = summary.get("realised_risk_node")
+    where = f" at the worst voltage, {node}" if node else ""
+    return f"{100 * summary['risk']:.3g}% asked for, {100 * realised:.3g}% realised{where}"
+
+
+def _estimate(summary: Mapping[str, Any]) -> str:
+    if (error := summary.get("max_estimate_error_pu")) is None:
+        return ""
+    count = summary.get("bad_sensor_steps") or 0
+    bad = f"; a bad sensor was ignored in {_plural(count, 'step')}" * bool(count)
+    return f"within {error:.1e} p.u. of the true voltages{bad}"
 
 
 def _prediction(summary: Mapping[str, Any]) -> str:

@@ -9,7 +9,7 @@ from cosim.scenario.section import InputFile
 
 
 class ForecastSection(ProfileSources):
-    method: Literal["perfect", "persistence", "noise", "file"] = "perfect"
+    method: Literal["perfect", "persistence", "previous_day", "noise", "file"] = "perfect"
     seed: int = Field(0, ge=0, description="of the noise")
     load_error: float = Field(0.05, ge=0, le=1, description="relative, an hour ahead")
     solar_error: float = Field(0.2, ge=0, le=1, description="relative, an hour ahead")

@@ -94,12 +94,16 @@ class Event(Section):
 
     def step(self, time: TimeSection) -> int:
         """The first step that starts at or after this event."""
-        offset, start = self.at, time.start
-        if isinstance(offset, datetime):
-            if not (offset.tzinfo and start.tzinfo):
-                offset, start = offset.replace(tzinfo=None), start.replace(tzinfo=None)
-            offset = offset - start
-        return -(-offset // time.step)
+        return first_step_from(self.at, time)
+
+
+def first_step_from(offset: datetime | timedelta, time: TimeSection) -> int:
+    start = time.start
+    if isinstance(offset, datetime):
+        if not (offset.tzinfo and start.tzinfo):
+            offset, start = offset.replace(tzinfo=None), start.replace(tzinfo=None)
+        offset = offset - start
+    return -(-offset // time.step)
 
 
 def needs_helics(realtime: Realtime, federation: Federation) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from cosim.errors import InputError
+from cosim.scenario.previous_day import missing_days
 from cosim.scenario.profile_schema import Profile, ProfilesSection
 from cosim.scenario.readings import reading
 from cosim.scenario.schema import Scenario
@@ -56,7 +57,7 @@ class Profiles:
                 scenario, "forecast", section, members, sources
             ).build()
         check_export_price(scenario, self.truth, self.stated_forecast)
-        self.warnings = _briefly(sources.warnings)
+        self.warnings = _briefly([*sources.warnings, *missing_days(scenario, self.truth)])
         self._weights = {kind: members.weights(self.truth, kind) for kind in ("load", "solar")}
 
     def readings(self) -> list[dict[str, Any]]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import Counter
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from cosim.scenario.controller_schema import OBJECTIVES, ControllerSection
 from cosim.scenario.device_schema import (
@@ -25,9 +25,11 @@ from cosim.scenario.fleet_schema import FleetSection
 from cosim.scenario.forecast_schema import ForecastSection
 from cosim.scenario.horizon import spans_of, spans_on_the_clock
 from cosim.scenario.operation import Event, Federation, Link, Realtime, check_operation
+from cosim.scenario.plant_schema import PlantSection
 from cosim.scenario.positions_schema import PositionsSection, check_positions
 from cosim.scenario.profile_schema import ProfilesSection
-from cosim.scenario.section import Interval, Section
+from cosim.scenario.section import Section
+from cosim.scenario.sensor_schema import SensorsSection
 from cosim.scenario.sizes import MAX_DEVICES, MAX_FLEETS
 from cosim.scenario.sunspec import SunSpec, check_sunspec
 from cosim.scenario.tariff_schema import MAX_DEMAND_CHARGES, DemandCharge
@@ -37,17 +39,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
-
-
-class PlantSection(Section):
-    engine: Literal["opendss", "gridlabd", "sweep"] = "opendss"
-    solver: Literal["FBS", "NR"] | None = Field(None, description="default: the model's own")
-    timeout: Interval = Field(timedelta(minutes=5), description="for one call of GridLAB-D")
-
-    @field_validator("solver", mode="before")
-    @classmethod
-    def _either_case(cls, value: Any) -> Any:
-        return value.strip().upper() if isinstance(value, str) else value
 
 
 def _section(model: type[Section]) -> Any:
@@ -70,6 +61,7 @@ class Scenario(Section):
     limits: LimitsSection = _section(LimitsSection)
     controller: ControllerSection = _section(ControllerSection)
     plant: PlantSection = _section(PlantSection)
+    sensors: SensorsSection | None = None
     realtime: Realtime = _section(Realtime)
     link: Link = _section(Link)
     event: tuple[Event, ...] = ()
@@ -80,10 +72,11 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        if self.feeder.path.suffix.lower() == ".glm":
+        if is_glm := self.feeder.path.suffix.lower() == ".glm":
             self.plant._default("engine", "gridlabd")
         is_local = self.controller.method == "local"
-        self.controller._default("correction", self.forecast.method != "perfect" or is_local)
+        may_err = self.forecast.method != "perfect" or self.plant.differs or bool(self.sensors)
+        self.controller._default("correction", may_err or is_local)
 
         tables = ", ".join(table for table in DEVICE_TABLES if getattr(self, table))
         names = Counter(device.name.lower() for _, device in self.devices())
@@ -122,6 +115,9 @@ class Scenario(Section):
             self.time, self.realtime, self.link, self.event, self.federation
         )
         problems += check_positions(self)
+        is_outside = self.federation.plant == "outside"
+        problems += self.plant.problems(is_glm, is_outside)
+        problems += self.sensors.problems(self.time, is_outside) if self.sensors else []
         problems += check_sunspec(self.sunspec, self.federation)
         if problems:
             raise ValueError("\n".join(problems))

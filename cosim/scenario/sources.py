@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.scenario.clock import DAY, clock_changes, local_clock, wall_seconds
+from cosim.scenario.clock import DAY, HOUR, clock_changes, local_clock, wall_seconds
 from cosim.scenario.dates import clock_seconds
 from cosim.scenario.profile_schema import Profile
 from cosim.scenario.readings import Origin
@@ -23,13 +23,19 @@ _SYNTHETIC_KIND = {"loads": "load", "pvs": "solar", "export_price": "price"}
 
 
 class Sources:
-    """Reads profiles onto a grid that runs from one step before the run to its last horizon."""
+    """Reads profiles onto a grid that runs from one step before the run to its last horizon.
+
+    For a forecast from the previous day, it has `earlier` more steps at its start.
+    """
 
     def __init__(self, scenario: Scenario, names: Collection[str]) -> None:
         self._time = scenario.time
         rows = scenario.steps + scenario.steps_ahead
-        self.grid = np.arange(-1.0, rows) * self._time.step.total_seconds()
         self._midnight = -(wall_seconds(self._time.start) % DAY)
+        seconds, self.earlier = self._time.step.total_seconds(), 0
+        if scenario.forecast.method == "previous_day":
+            self.earlier = int((DAY + HOUR - self._midnight) // seconds) + 2
+        self.grid = np.arange(-1.0 - self.earlier, rows) * seconds
         self.files = Files(self._time, self.grid, names)
         self.warnings: list[str] = []
 
@@ -51,7 +57,7 @@ class Sources:
             series, source = self._daily(profile.daily), "the same each day"
         else:
             series, source = self._listed(profile, use.name or use.kind), "a list"
-        return series.means(self.grid) * scale, Origin(source)
+        return series.known_means(self.grid) * scale, Origin(source)
 
     def shape_values(self, shape: LoadShape) -> Floats:
         """Each step takes the shape's value at its end, as OpenDSS does."""

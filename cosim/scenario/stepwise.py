@@ -25,6 +25,12 @@ class Stepwise:
         # A step that lies within one value takes it as it is, free of round-off.
         return np.where(at[:-1] == upto, self.values[upto], np.diff(total) / np.diff(grid))
 
+    def known_means(self, grid: Floats) -> Floats:
+        """`means`, with NaN where the data has not begun, up to the step before the run."""
+        means = self.means(grid)
+        means[(grid[1:] < 0) & (grid[1:] <= self.edges[0])] = np.nan
+        return means
+
     def repeated(self, grid: Floats) -> "Stepwise":
         """This as one period of a cycle, over the whole grid."""
         period = self.edges[-1] - self.edges[0]

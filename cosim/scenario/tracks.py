@@ -31,6 +31,7 @@ class Tracks:
     solar: Ints  # and of each PV
     series: Mapping[str, int]
     origins: Mapping[int, tuple[str, Origin]]  # by track: its key, and how it was read
+    earlier: Floats  # (steps, tracks that were read) before `values`; NaN before the data begins
 
     def rows(self, first_step: int, count: int) -> Floats:
         return self.values.take(np.arange(first_step, first_step + count) + 1, axis=0, mode="clip")
@@ -115,7 +116,8 @@ class TrackBuilder:
         )
         series = {k: self._track(p, k, k) for k in SERIES if (p := getattr(section, k))}
         kinds = tuple(kind for kind, _, _ in self._tracks)
-        return Tracks(self._read(), kinds, load, solar, series, self._origins)
+        earlier, values = np.split(self._read(), [self._sources.earlier])
+        return Tracks(values, kinds, load, solar, series, self._origins, earlier)
 
     def _read(self) -> Floats:
         rows = len(self._sources.grid) - 1

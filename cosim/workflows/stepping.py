@@ -7,7 +7,7 @@ from typing import Any
 
 from cosim.case import Case
 from cosim.errors import RunError
-from cosim.federation.impairments import Impairments
+from cosim.federation.impairments import Impairments, SensorFaults
 from cosim.federation.inbox import Inbox
 from cosim.hil import gateway
 from cosim.plants.baseline import Baseline
@@ -31,6 +31,7 @@ class PlantSide:
         self.case = case
         self.inbox = Inbox(case.scenario)
         self._impairments = Impairments(case.scenario.link)
+        self._faults = SensorFaults(case)
         self._gateway: gateway.Gateway | None = None
         self._hardware = ExitStack()
         self._events: list[str] = []
@@ -48,6 +49,7 @@ class PlantSide:
                 self.plant.restore(checkpoint["plant"])
                 self._baseline.restore(checkpoint["baseline"])
                 self.inbox.restore(checkpoint["inbox"])
+                self._faults.held = checkpoint.get("stuck", {})
             self._resources = stack.pop_all()
 
     def begin(self) -> list[str]:
@@ -64,7 +66,7 @@ class PlantSide:
     def observe(self) -> Measurement | None:
         """Apply this step's events. Return the state as it reaches the controller, if it does."""
         self._events = apply_events(self.plant, self.case, self.plant.step)
-        return self._impairments.observed(self.plant.measure())
+        return self._faults.observed(self._impairments.observed(self.plant.measure()))
 
     def apply(
         self,
@@ -94,6 +96,8 @@ class PlantSide:
             figures |= self._gateway.figures()
         decision = replace(decision, note="; ".join(filter(None, notes)), figures=figures)
         state = {"plant": plant.snapshot(), "inbox": self.inbox.snapshot(), "memory": memory}
+        if self._faults.held:
+            state["stuck"] = self._faults.held
         self._unrecorded = decision, outcome, state
         return outcome
 

@@ -17,7 +17,6 @@ CONTROLLERS = {
     "`none`": {"controller.method": "none"},
     "`local`": {"controller.method": "local"},
     PLAIN: {"controller.correction": False},
-    "`reduced`, correction": {},
     "`reduced`, correction, `margin = 0.003`": {"controller.margin": 0.003},
     GUARDED: {"controller.margin": "auto"},
 }
@@ -35,6 +34,8 @@ def main():
         "forecast.method": "persistence",
         "controller.terminal": "hold",
         "controller.bound": False,
+        "time.step": "5min",
+        "federation.in_process": True,
     }
     print(
         "| Controller | Node-minutes outside limits | Worst violation, p.u. | Losses, kWh "

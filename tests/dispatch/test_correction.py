@@ -91,3 +91,55 @@ def test_a_restored_controller_decides_as_the_unbroken_one():
         assert other.figures[figure] == pytest.approx(one.figures[figure], rel=1e-9)
         assert one.figures[figure] > 1e-3
     assert other.objective == pytest.approx(one.objective, rel=1e-5)
+
+
+def sun_rising(*more):
+    loop = Loop.of(
+        *("profiles.solar=[0.2, 0.2, 0.9]", "profiles.load=0.7", "time.duration=3min"),
+        *("forecast.method=persistence", "controller.objective.curtailment=1", *more),
+    )
+    outcomes = loop.run()[1]
+    return outcomes[2].curtailed_kw, loop.limited_pu(outcomes)[2].max(), outcomes[2].head_p_kw
+
+
+def test_sun_above_the_forecast_is_curtailed_only_for_a_limit():
+    curtailed, highest, head_kw = sun_rising("limits.v_max=1.1")
+    assert curtailed < 1e-6
+    curtailed, _, held_kw = sun_rising("limits.v_max=1.1", f"limits.v_max={highest - 0.002}")
+    assert sun_rising(f"limits.v_max={highest - 0.002}")[1] < highest - 0.002 + 2e-5
+    assert curtailed > 1 and held_kw > head_kw
+
+
+@pytest.mark.parametrize("method", ["reduced", "relaxed"])
+def test_batteries_keep_a_reserve_for_the_margin_of_later_steps(method):
+    def left_for_the_evening(margin):
+        loop = Loop.of(
+            *("time.start=2026-06-21T16:00:00", "time.step=1h", "time.duration=4h"),
+            *("controller.horizon=4h", "controller.terminal=free", "controller.objective=cost"),
+            *('profiles.load={daily = {"00:00" = 0.6, "19:00" = 0.9}}', "profiles.solar=0"),
+            *("profiles.price=[200, 50, 50, 40, 40, 40, 40, 40]", "limits.import_kw=3250"),
+            *("forecast.method=previous_day", "forecast.load_error=0.02", "limits.v_max=1.1"),
+            *(f"controller.margin={margin}", f"controller.method={method}", "limits.v_min=0.9"),
+        )
+        loop.step()
+        horizon, answer = loop.controller._last
+        assert answer.plan.meets_limits
+        head_kw = horizon.problem.network.head_kva(answer.plan.voltages).real
+        return horizon.envelope.energy_kwh(answer.plan.p_kw)[2].sum(), head_kw[3]
+
+    (plain_kwh, plain_kw), (kwh, kw) = left_for_the_evening(0), left_for_the_evening("auto")
+    assert kw < min(plain_kw - 50, 3250 - 100) and kwh > plain_kwh + 50
+
+
+def test_yesterday_shaves_most_of_a_peak():
+    def peak(*more):
+        loop = Loop.of(
+            *("time.start=2026-06-22T15:00:00", "time.duration=7h", "time.step=30min"),
+            *("controller.horizon=8h", "controller.objective=peak", "controller.terminal=free"),
+            *("profiles.load=clear", "profiles.solar=cloudy", "limits.v_max=1.06", *more),
+        )
+        return max(outcome.head_p_kw for outcome in loop.run()[1])
+
+    none, perfect = peak("controller.method=none"), peak("forecast.method=perfect")
+    falls = [none - peak(f"forecast.method={name}") for name in ("persistence", "previous_day")]
+    assert falls[0] < 0.5 * (none - perfect) < falls[1]

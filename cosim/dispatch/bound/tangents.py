@@ -107,16 +107,17 @@ def _price_limits(
 ) -> Floats:
     """Add the limits' multipliers to `priced` and `rows`, and return their part of `planned`."""
     limits, network = horizon.problem.limits, horizon.problem.network
+    lower, upper = horizon.ranges
     at_head = np.maximum(given[:, limits.head], 0) * np.isfinite(horizon.upper[limits.head])
     planned = np.zeros(len(given))
     if at_head.any():
         sizes = limits.head_sizes(network.head_kva(plan.voltages).real)
         priced[:, NETWORK_QUANTITIES.index("head_p_kw")] += at_head @ limits.head_slope
-        planned += (at_head * np.where(at_head > 0, sizes - horizon.upper[limits.head], 0)).sum(1)
+        planned += (at_head * np.where(at_head > 0, sizes - upper[:, limits.head], 0)).sum(1)
 
     used = np.flatnonzero(given[:, : limits.head.start].any(axis=0))
     size = np.abs(limits.matrix[used] @ plan.voltages.T).T
-    limit = np.where(given[:, used] > 0, horizon.upper[used], horizon.lower[used])
+    limit = np.where(given[:, used] > 0, upper[:, used], lower[:, used])
     usable = np.isfinite(limit) & (limit > 0) & (size > 0)
     limit = np.where(usable, limit, 0)
     per_square = np.where(usable, given[:, used], 0) / (2 * np.where(usable, size, 1))

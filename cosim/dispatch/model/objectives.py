@@ -10,6 +10,7 @@ from cosim.dispatch.model.problem import Horizon
 from cosim.dispatch.model.terms import Quantity, Term, UnsupportedTerm
 
 KW_PER_MW = 1000
+_NEAR_HOURS, _NEAR_WEIGHT, _PEAK_DEVIATIONS = 6.0, 0.1, 2.0
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,23 @@ class Weighted:
             if weight
             for term in _DEFINITIONS[name](horizon)
         )
-        return named + _end_worth(horizon)
+        return named + _clear_of_peaks(horizon, named) + _end_worth(horizon)
+
+
+def _clear_of_peaks(horizon: Horizon, terms: Iterable[Term]) -> tuple[Term, ...]:
+    """Under a doubtful forecast, the next hours keep below each peak where that costs little.
+
+    A plan that runs level with the peak so far would set a new one with every error.
+    """
+    if horizon.head_deviation_kw is None:
+        return ()
+    is_near = (np.cumsum(horizon.hours) - horizon.hours < _NEAR_HOURS)[:, None]
+    below_kw = _PEAK_DEVIATIONS * horizon.head_deviation_kw
+    return tuple(
+        replace(term, weight=_NEAR_WEIGHT * term.weight * is_near, target=term.target - below_kw)
+        for term in terms
+        if term.shape == "peak"
+    )
 
 
 def _end_worth(horizon: Horizon) -> tuple[Term, ...]:

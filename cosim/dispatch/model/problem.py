@@ -102,6 +102,16 @@ class Horizon:
     # Where the power flow has several solutions: those that the plant will find, from a plan's
     # real and reactive power and its voltages.
     played: Callable[[Network, Floats, Floats, Complexes], Complexes] | None = None
+    head_deviation_kw: float | None = None  # how far the first step's forecast may err
+    tightening: Floats | None = None  # (steps, limit rows) further margin inside those limits
+
+    @cached_property
+    def ranges(self) -> tuple[Floats, Floats]:
+        """(steps, limit rows) the lower and upper limits of each step."""
+        shape = len(self.hours), len(self.upper)
+        if self.tightening is None:
+            return np.broadcast_to(self.lower, shape), np.broadcast_to(self.upper, shape)
+        return self.lower + self.tightening * (self.lower > 0), self.upper - self.tightening
 
     @cached_property
     def envelope(self) -> Envelope:
@@ -139,6 +149,7 @@ class Horizon:
             conditions=replace(
                 given, load=given.load[rows], solar=given.solar[rows], series=series
             ),
+            tightening=None if self.tightening is None else self.tightening[rows],
             demand=tuple(window._replace(rows=window.rows[rows]) for window in self.demand),
         )
 
@@ -150,7 +161,8 @@ class Horizon:
     def excess(self, sizes: Floats) -> Floats:
         """(steps, rows) how far each limited size is beyond its nearer limit; negative inside."""
         below = np.where(self.lower > 0, self.lower, -np.inf)
-        return np.maximum(sizes - self.upper, below - sizes)
+        excess = np.maximum(sizes - self.upper, below - sizes)
+        return excess if self.tightening is None else excess + self.tightening[: len(sizes)]
 
     def quantity(self, term: Term, p_kw: Floats, voltages: Complexes) -> Floats:
         """What the term is a function of, under these set-points and their voltages."""

@@ -72,13 +72,8 @@ class Instance:
         self._least_curvature = _LEAST_CURVATURE * least * horizon.hours
         self._kwh = coordinates.store_kva * horizon.hours[0]  # the unit of each energy
         self.limit_rows = slice(len(self.network.limits.names))
-        shape, jumps = (
-            (len(horizon.hours), self.limit_rows.stop),
-            (len(horizon.hours), len(response.jumps)),
-        )
-        self.lower, self.upper = (
-            np.broadcast_to(each, shape) for each in (horizon.lower, horizon.upper)
-        )
+        jumps = len(horizon.hours), len(response.jumps)
+        self.lower, self.upper = horizon.ranges
         if len(response.jumps):
             self.lower = np.hstack([self.lower, np.zeros(jumps)])
             self.upper = np.hstack([self.upper, np.full(jumps, np.inf)])

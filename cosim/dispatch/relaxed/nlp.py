@@ -213,9 +213,11 @@ class AcProblem:
 
         sizes = problem.network.sizes(start.voltages)
         beyond = start.violation * squared_slopes(problem.limits, sizes) / SLACK_UNIT
-        lbg[:, rows["limits"]], ubg[:, rows["limits"]] = squared_bounds(horizon)
-        x[:, unknowns["over"]] = beyond * (sizes > horizon.upper)
-        x[:, unknowns["under"]] = beyond * (sizes < horizon.lower)
+        lbg[:, rows["limits"]], ubg[:, rows["limits"]] = squared_bounds(
+            horizon.problem.limits, *horizon.ranges
+        )
+        x[:, unknowns["over"]] = beyond * (sizes > horizon.ranges[1])
+        x[:, unknowns["under"]] = beyond * (sizes < horizon.ranges[0])
         lbx[:, unknowns["over"]] = lbx[:, unknowns["under"]] = 0
         ubx[:, unknowns["under"]] = np.where(horizon.lower > 0, np.inf, 0)
 

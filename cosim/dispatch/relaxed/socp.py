@@ -320,7 +320,7 @@ class Relaxation:
             for v, s in zip(voltages, power, strict=True)
         ]
         load = (self._per_node @ np.transpose(per_node)).T
-        lower, upper = squared_bounds(horizon)
+        lower, upper = squared_bounds(self._problem.limits, horizon.lower, horizon.upper)
         most_idle = abs(self.network.idle_admittance).sum(axis=1)
         most = np.maximum(self._carried(power, most_idle) / self._current_scale, 1) / LOWEST_PU
         return {

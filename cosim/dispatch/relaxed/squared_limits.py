@@ -7,7 +7,6 @@ A voltage or a current is its squared size. An unbalance of at most k is
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.dispatch.model.problem import Horizon
 from cosim.network.limits import Limits
 
 
@@ -17,12 +16,12 @@ def unbalance_scale(limits: Limits) -> tuple[Floats, Floats]:
     return 1 / most, most
 
 
-def squared_bounds(horizon: Horizon) -> tuple[Floats, Floats]:
-    limits = horizon.problem.limits
-    upper = horizon.upper**2
-    upper[limits.unbalance] = 0
-    upper[limits.head] = 2 * (horizon.upper[limits.head] - limits.head_offset)
-    return np.where(horizon.lower > 0, horizon.lower**2, -np.inf), upper
+def squared_bounds(limits: Limits, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The last axis has the limit rows."""
+    most = upper**2
+    most[..., limits.unbalance] = 0
+    most[..., limits.head] = 2 * (upper[..., limits.head] - limits.head_offset)
+    return np.where(lower > 0, lower**2, -np.inf), most
 
 
 def squared_slopes(limits: Limits, sizes: Floats) -> Floats:

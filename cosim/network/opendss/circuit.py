@@ -9,6 +9,7 @@ from cosim.arrays import Complexes, Ints
 from cosim.errors import InputError
 from cosim.network.feeder import GROUND
 from cosim.network.jumps import JUMP_TOLERANCE_PU
+from cosim.network.opendss.alteration import Alteration
 from cosim.network.opendss.bases import complete_bases
 from cosim.network.opendss.controls import spare_storage
 from cosim.network.opendss.faults import DISPATCHERS, Unused
@@ -42,6 +43,7 @@ class Circuit:
         commands: Sequence[str] = (),
         load_model: str = "native",
         use: Use | None = None,
+        alteration: Alteration | None = None,
     ) -> None:
         self.path, self.use = path, use or Use()
         self.session = session = Session()
@@ -72,6 +74,10 @@ class Circuit:
             self._settle(load_model)
             guessed = compiled.assigns_bases and not compiled.names_bases
             base_kv = complete_bases(session, self.warnings, distrust=guessed)
+            if alteration:
+                altered = alteration.apply(session, path, self._unused)
+                self.files += tuple(altered.files)
+                self.warnings += altered.warnings
             self.nodes = tuple(name.lower() for name in session.circuit.AllNodeNames())
             self.base_kv = np.array([base_kv[name.rpartition(".")[0]] for name in self.nodes])
             self.renumber()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cosim.network.feeder import Feeder, Load
 from cosim.network.monitors import energised_nodes, find_monitors
+from cosim.network.opendss.alteration import Alteration
 from cosim.network.opendss.branches import (
     read_branch,
     read_branches,
@@ -40,8 +41,9 @@ class Model:
         commands: Sequence[str] = (),
         load_model: str = "native",
         use: Use | None = None,
+        alteration: Alteration | None = None,
     ) -> None:
-        self._compile = partial(Circuit, path, commands, load_model)
+        self._compile = partial(Circuit, path, commands, load_model, alteration=alteration)
         circuit = self._compile(use)
         self.use = circuit.use
         self._unused: Circuit | None = circuit

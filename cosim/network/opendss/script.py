@@ -53,9 +53,18 @@ def compile_model(
             raise InputError(
                 f"{master} defines no circuit. Name the master file: the one with `New Circuit`."
             )
-        script.folder, script.in_snapshot = master.parent, True
-        for index, command in enumerate(commands):
-            script.run_lines(command.splitlines(), f"{master}: feeder.commands[{index}]")
+        script.run_commands(master, commands, "feeder.commands")
+    return script.compiled
+
+
+def run_commands(
+    session: Session, master: Path, commands: Sequence[str], unused: Unused, key: str
+) -> Compiled:
+    """Run the commands of the scenario's `key` on the circuit that `master` has built."""
+    with confined(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        session.dss.Basic.DataPath(scratch)
+        script = _Script(session, Path(scratch), master.parent, unused)
+        script.run_commands(master, commands, key)
     return script.compiled
 
 
@@ -88,6 +97,11 @@ class _Script:
         self.folder = path.parent
         self.run_lines(files.read_lines(path), str(path))
         self._open_files.pop()
+
+    def run_commands(self, master: Path, commands: Sequence[str], key: str) -> None:
+        self.folder, self.in_snapshot = master.parent, True
+        for index, command in enumerate(commands):
+            self.run_lines(command.splitlines(), f"{master}: {key}[{index}]")
 
     def keep_circuit(self) -> None:
         """At the master's end: a Clear with nothing built after it is not run."""

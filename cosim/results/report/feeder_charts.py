@@ -287,6 +287,10 @@ def _sites(network: dict[str, Any], xy: Floats, dot_size: float) -> list[Trace]:
             words = {bus: f"{name} {_some(devices)}" for bus, devices in here.items()}
             hidden = {"visible": "legendonly"} if len(here) > _MOST_SITES else {}
             traces.append(marks(name, words, symbol, colour, dot_size + 6) | hidden)
+    if sensors := network.get("sensors", {}).get("bus"):
+        words = dict.fromkeys(sensors, "Voltage sensor")
+        hidden = {"visible": "legendonly"} if len(words) > _MOST_SITES else {}
+        traces.append(marks("Sensor", words, "triangle-up-open", plot.RED, dot_size + 12) | hidden)
     return traces
 
 

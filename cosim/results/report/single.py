@@ -7,6 +7,7 @@ from cosim.results import layout
 from cosim.results.folder import Run
 from cosim.results.report.device_charts import device_parts
 from cosim.results.report.document import Cell, Chart, Document, Listing, Table, Tone, figure_cell
+from cosim.results.report.estimate_charts import estimate_charts, risk_table
 from cosim.results.report.feeder_charts import feeder_charts
 from cosim.results.report.position_charts import position_charts
 from cosim.results.report.step_charts import StepCharts
@@ -16,9 +17,9 @@ _MOST_NOTES = 50
 _MOST_LINES = 2000
 # The questions that a report answers first, each from these lines of the closing summary.
 _QUESTIONS = {
-    "Were limits kept?": ("Limits", "Head", "Unbalance"),
+    "Were limits kept?": ("Limits", "Risk", "Head", "Unbalance"),
     "Were the EVs served?": ("EVs",),
-    "How close was the prediction?": ("Prediction",),
+    "How close was the prediction?": ("Prediction", "Estimate"),
     "What was saved?": ("Losses", "Cost", "Peak", "Tracking", "Curtailed"),
     "How near optimal?": ("Gap",),
     "How fast?": ("Solve time", "Link"),
@@ -33,6 +34,7 @@ def run_document(run: Run) -> Document:
         charts, (devices, device_tables) = StepCharts(run), device_parts(run)
         parts += feeder_charts(run, v_min, v_max)
         parts += [charts.envelope(v_min, v_max), charts.prediction(), devices]
+        parts += [*estimate_charts(run), *risk_table(summary)]
         parts += charts.load_and_sun()
         parts += [charts.losses(), charts.head_power(), charts.gap(), charts.solve_time()]
         parts += [

@@ -28,7 +28,7 @@ class Errors:
 def prediction_errors(run_folder: Path, steps: int) -> Errors:
     lowest, highest = np.full((2, steps), np.nan)
     worst, worst_node, worst_step = -1.0, "", 0
-    parts = _parts(run_folder / layout.VOLTAGES, ("predicted_pu", "realised_pu"), steps)
+    parts = read_parts(run_folder / layout.VOLTAGES, ("predicted_pu", "realised_pu"), steps)
     for first, nodes, (predicted, realised) in parts:
         error = predicted - realised
         lowest[first : first + len(error)] = np.fmin.reduce(error, axis=1)
@@ -47,7 +47,7 @@ def limited_voltages(run_folder: Path, names: Sequence[str], steps: Ints) -> Flo
         folder = run_folder / layout.VOLTAGES
     found = np.full((len(steps), len(names)), np.nan)
     columns = None
-    for first, nodes, (realised,) in _parts(folder, ("realised_pu",), steps[-1] + 1):
+    for first, nodes, (realised,) in read_parts(folder, ("realised_pu",), steps[-1] + 1):
         if columns is None:
             position = {node: index for index, node in enumerate(nodes)}
             columns = np.array([position.get(name, -1) for name in names], np.int64)
@@ -56,7 +56,7 @@ def limited_voltages(run_folder: Path, names: Sequence[str], steps: Ints) -> Flo
     return np.where(found > _DEAD_PU, found, np.nan)
 
 
-def _parts(
+def read_parts(
     folder: Path, columns: Sequence[str], steps: int
 ) -> Iterator[tuple[int, list[str], list[Floats]]]:
     """Each part's first step, the nodes, and each column as (steps, nodes), up to `steps`."""

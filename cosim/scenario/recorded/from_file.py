@@ -76,7 +76,7 @@ class Files:
             stepwise = Stepwise(series.stepwise.edges, series.stepwise.values * converted.factors)
             if use.kind in _PLAUSIBLE:
                 self._check_range(recording.table, series, stepwise.values * scale, converted, use)
-            values = stepwise.means(self._grid) * scale
+            values = stepwise.known_means(self._grid) * scale
         warnings = [*series.warnings, converted.warning]
         if use.kind in ("solar", "pvs") and recording.times.used:
             warnings.append(self._sun_at_night(recording.table, values))
@@ -87,7 +87,7 @@ class Files:
     ) -> None:
         low, high = _PLAUSIBLE[use.kind]
         edges, raw = series.stepwise.edges, series.stepwise.values
-        used = (edges[1:] > 0) & (edges[:-1] < self._grid[-1])
+        used = (edges[1:] > self._grid[1]) & (edges[:-1] < self._grid[-1])
         if not (odd := np.flatnonzero(used & ((scaled < low) | (scaled > high)))).size:
             return
         usual = "W/m2" if use.kind in ("solar", "pvs") else "kW"
