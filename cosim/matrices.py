@@ -18,7 +18,7 @@ def apply(matrix: sparse.sparray, x: NDArray[Any], transposed: bool = False) -> 
         return ((matrix.T if transposed else matrix) @ x.T).T
     out = np.zeros((len(x), matrix.shape[int(transposed)]))
     places = (each.astype(np.int64, copy=False) for each in (matrix.indptr, matrix.indices))
-    _multiply(*places, matrix.data, np.require(x, requirements="CW"), out, transposed)
+    _multiply(*places, matrix.data, np.require(x, requirements=("C", "W")), out, transposed)
     return out
 
 

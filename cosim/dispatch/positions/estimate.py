@@ -214,9 +214,10 @@ class Estimate:
     def _limit_rows(self, ignored: Bools) -> tuple[Floats, Floats, Fit]:
         """A few limits of each zone: their excess, how many each stands for, and their fit."""
         horizon, blocks = self.trial.horizon, len(self.edges)
-        lower = np.where(horizon.lower > 0, horizon.lower, -1e3)
+        lower, upper = horizon.ranges
+        lower = np.where(lower > 0, lower, -1e3)
         parts = [(np.zeros((blocks, 0), np.int64), np.zeros((blocks, 0)), np.zeros(0), np.zeros(0))]
-        for sign, bound in ((1.0, horizon.upper.clip(max=1e3)), (-1.0, lower)):
+        for sign, bound in ((1.0, upper.clip(max=1e3)), (-1.0, lower)):
             excess = np.maximum.reduceat(sign * (self._sizes - bound), self.edges)
             excess[ignored] = -1e3
             for zone, scale in self._zones:

@@ -43,7 +43,7 @@ class LimitRows:
         self._scale = self.used * np.where(is_high, 1, -1) / self.reach
         self.price = np.where(self.used, self._of(penalties.price) * self.reach, 1.0)
         self.duals = np.clip(self._of(prices) * self._scale * self.reach**2, 0, self.price)
-        unpriced = self.used & self._of(penalties.conceded) & (self.duals == 0)
+        unpriced = self.used & (self._of(penalties.conceded) > 0) & (self.duals == 0)
         self.duals += self.price * (unpriced & (self._of(flow.excess) > 0))
 
         turn = self._scale.astype(complex)

@@ -51,12 +51,13 @@ class Penalties:
         self.is_limit = np.arange(len(reach)) < instance.limit_rows.stop
         self._full[:, ~self.is_limit] *= _JUMP_PRICE * instance.steepest_slope / self.highest
         self.conceded = self.released = np.zeros(start.excess.shape, bool)
-        self.infeasible = self._hopeless = np.zeros(len(infeasible), bool)
+        self.infeasible: Bools = np.zeros(len(infeasible), bool)
+        self._hopeless: Bools = self.infeasible
         broken = start.excess > LIMIT_TOLERANCE_PU
         if infeasible.any() or (broken & (self._is_weak | (start.excess > self.swing))).any():
             hopeless = self._own & (self._at_rest > self.swing)
             self.released = self._own & self._is_weak & (hopeless | self._is_remote)
-            self._hopeless = (hopeless & ~self.released).any(axis=1)
+            self._hopeless = np.asarray((hopeless & ~self.released).any(axis=1))
             self._set_prices(infeasible | self._hopeless)
 
     def concede(self, broken: Bools) -> Bools:
