@@ -85,8 +85,10 @@ class Response:
             losses += _IMPEDANCE_SHARE * _gram(impedance_factor(feeder) @ response)
             # Voltages are measured in units that give them the curvature of a site.
             units, curvature = np.ones(losses.shape[0]), losses.diagonal()
-            typical = np.median(curvature[coordinates.at_sites]) + 1e-30
-            own = curvature[coordinates.voltages]
+            own, of_sites = curvature[coordinates.voltages], curvature[coordinates.at_sites]
+            # A site on a separator has no curvature of its own: it acts through that voltage.
+            through = np.median(self._sensitivity.reach[network.limits.voltages]) * unit_kw / BASE_KVA
+            typical = np.median(np.where(of_sites > 0, of_sites, through)) + 1e-30
             units[coordinates.voltages] = np.sqrt(typical / np.where(own > 0, own, typical))
             rescale = sparse.diags_array(units)
             response, losses = response @ rescale, rescale @ losses @ rescale
