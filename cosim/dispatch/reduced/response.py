@@ -87,7 +87,8 @@ class Response:
             units, curvature = np.ones(losses.shape[0]), losses.diagonal()
             own, of_sites = curvature[coordinates.voltages], curvature[coordinates.at_sites]
             # A site on a separator has no curvature of its own: it acts through that voltage.
-            through = np.median(self._sensitivity.reach[network.limits.voltages]) * unit_kw / BASE_KVA
+            reach = self._sensitivity.reach[network.limits.voltages]
+            through = np.median(reach) * unit_kw / BASE_KVA
             typical = np.median(np.where(of_sites > 0, of_sites, through)) + 1e-30
             units[coordinates.voltages] = np.sqrt(typical / np.where(own > 0, own, typical))
             rescale = sparse.diags_array(units)
