@@ -53,6 +53,8 @@ class Conversion:
 
         self._walk(branches)
         self.solver = self._choose(solver)
+        if self.solver == "NR":
+            self._writer.unground_deltas()
         self.layout = self._layout()
         shunts, law = self._shunt_ports()
         self._refuse()

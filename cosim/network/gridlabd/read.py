@@ -22,6 +22,10 @@ from cosim.network.gridlabd.snapshot import SWITCHES, Snapshot, take_snapshot
 
 _UNEXPLAINED_PU = 2e-5  # 20 VA; less is the solvers' own noise beside a switch
 _KEPT_MODELS = 4
+_GROUNDED_DELTA = (
+    "NR lets zero-sequence current into a delta winding, which FBS and a real transformer do not."
+    " That current is measured as a load, and lessens the unbalance at"
+)
 _models: dict[tuple[Path, str | None], tuple[list[tuple[int, int]], "Model"]] = {}
 
 
@@ -64,6 +68,11 @@ class Model:
         named["A constant current at a fixed angle is taken to follow its voltage, in"] = list(
             dict.fromkeys(steady.fixed_angles)
         )
+        named[_GROUNDED_DELTA] = [
+            link.name
+            for link in grid.links
+            if snapshot.solver == "NR" and link.connection == "DELTA_GWYE" and link.start in odd
+        ]
         named |= slips(grid, steady, energised)
         self.warnings = (
             *snapshot.warnings,

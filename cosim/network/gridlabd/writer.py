@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Writer:
         self.nodes: list[str] = []
         self.links: list[str] = []
         self._taken: set[str] = set()
+        self._deltas: list[tuple[str, Fit, Complexes, End, End, float]] = []
 
     def name(self, wanted: str) -> str:
         stem = name = re.sub(r"\W", "_", wanted, flags=re.ASCII)[:40]
@@ -79,6 +80,8 @@ class Writer:
             extra: dict[str, object] = {}
             if kind == "transformer":
                 self.links.append(_transformer_type(rule, fit, own, far, kva))
+                if fit.connection == "DELTA_GWYE":
+                    self._deltas.append((title, fit, own, near, far, kva))
             elif kind == "regulator":
                 self.links.append(_regulator_type(rule, fit))
                 extra = {"regulator_resistance": _NEWTON_OHMS_PU * far.volts**2 / BASE_VA}
@@ -91,6 +94,25 @@ class Writer:
             self.links.append(glm_object(kind, name, **ends, configuration=rule, **extra))
             near = end
         return names
+
+    def unground_deltas(self) -> None:
+        """For NR, which grounds a delta-wye transformer's delta side through its impedance z.
+
+        An unloaded twin behind a line of -2z draws the opposite zero-sequence current, and nothing
+        else. GridLAB-D refuses a negative impedance in the twin itself.
+        """
+        for title, fit, ohms, near, far, kva in self._deltas:
+            inner = replace(near, item=self.name(f"{title}_twin_in"))
+            end = replace(far, item=self.name(f"{title}_twin_out"))
+            self.node(inner)
+            self.node(end)
+            negative = -2 * ohms[0, 0] * fit.ratio**2 * np.eye(3)
+            line = replace(fit, connection="WYE_WYE", ratio=1.0, ohms=negative)
+            self.chain(f"{title}_twin_line", line, near, inner, 0 * ohms, 0, kva)
+            name, rule = self.name(f"{title}_twin"), self.name(f"{title}_twin_type")
+            ends = {"from": inner.item, "to": end.item, "phases": far.phases}
+            self.links.append(_transformer_type(rule, fit, ohms, far, kva))
+            self.links.append(glm_object("transformer", name, **ends, configuration=rule))
 
     def _line_type(self, name: str, phases: list[str], ohms: Complexes, siemens: Complexes) -> str:
         numbers = [phase if phase.isdigit() else PHASES.index(phase) + 1 for phase in phases]

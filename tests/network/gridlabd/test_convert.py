@@ -76,6 +76,13 @@ def test_one_feature_solves_as_in_opendss(feature, tmp_path):
 
 
 @pytest.mark.parametrize(
+    "feature", ["leading_bank_then_triplex", "step_up", "wye_delta", "earthing_reactor"]
+)
+def test_newton_lets_no_zero_sequence_into_a_delta_winding(feature, tmp_path):
+    assert_like_opendss(case_of(write(tmp_path, EVERY[feature]), {"plant.solver": "NR"}), 1e-6)
+
+
+@pytest.mark.parametrize(
     ("model", "solver"), [("ieee34", "FBS"), ("ieee34", "NR"), ("ieee37", "FBS"), ("ieee123", "NR")]
 )
 def test_bundled_feeders_with_their_own_load_laws(model, solver):

@@ -119,6 +119,13 @@ def test_one_feature(text, tmp_path):
     assert_agrees(write(tmp_path, text, "model.glm"), **{"profiles.load": 0.7})
 
 
+@pytest.mark.parametrize("solver", ["FBS", "NR"])
+def test_newtons_grounded_delta_winding_is_named(solver, tmp_path):
+    feeder = read_feeder(write(tmp_path, SPUR + STEP_UP, "model.glm"), solver=solver)
+    named = [text for text in feeder.warnings if "zero-sequence" in text]
+    assert [text.endswith("transformer.lift.") for text in named] == [True] * (solver == "NR")
+
+
 def test_a_loop_is_solved_by_newton_unless_the_sweep_is_asked_for(tmp_path):
     model = write(tmp_path, SPUR + TIE, "loop.glm")
     assert "solves with NR" in assert_agrees(model)["warnings"][0]
