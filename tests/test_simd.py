@@ -1,3 +1,8 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numba import njit
@@ -34,3 +39,22 @@ def test_packing_is_reversible_and_aligned(steps):
     packed = simd.pack(values)
     assert packed.ctypes.data % 64 == 0
     assert (simd.unpack(packed, steps).view(complex) == values).all()
+
+
+def test_a_kernel_goes_stale_when_a_routine_in_another_file_changes(tmp_path):
+    package = tmp_path / "cosim"
+    package.mkdir()
+    for name in ("simd.py", "arrays.py"):
+        shutil.copy(Path(simd.__file__).with_name(name), package)
+    (package / "__init__.py").touch()
+    (package / "caller.py").write_text(
+        "from cosim.called import gain\nfrom cosim.simd import kernel\n"
+        "@kernel\ndef amplified(x):\n    return gain() * x\nprint(amplified(1.0))\n"
+    )
+    for gain in ("2.0", "30.0"):
+        (package / "called.py").write_text(
+            f"from cosim.simd import routine\n@routine\ndef gain():\n    return {gain}\n"
+        )
+        command = [sys.executable, "-c", "import cosim.caller"]
+        assert subprocess.check_output(command, cwd=tmp_path, text=True).strip() == gain
+    assert list(package.glob("__pycache__/*amplified*.nbi"))

@@ -21,7 +21,8 @@ Places = NDArray[np.uint32]  # unsigned, so that numba does not test for negativ
 
 # The diagonal is raised by this share, and by this much, so that rounding cannot turn a pivot.
 _INFLATION, _REGULARISATION = 1e-14, 1e-11
-_LEAST_PIVOT = 1e-14
+# A multiplier's pivot is not regularised, and beside a switch it is rightly very small.
+_LEAST_PIVOT, _LEAST_MULTIPLIER_PIVOT = 1e-14, 1e-30
 
 
 class Entries(NamedTuple):
@@ -156,7 +157,8 @@ def add_products(pattern: Pattern, m: Lanes, support: int, width: int, x: Lanes,
 @routine
 def _reciprocal(pivot: Vector, sign: float) -> Vector:
     """A pivot that rounding has wiped out freezes its variable for this iteration."""
-    return if_greater(sign * pivot, _LEAST_PIVOT, 1 / pivot, 0.0)
+    least = _LEAST_PIVOT if sign > 0 else _LEAST_MULTIPLIER_PIVOT
+    return if_greater(sign * pivot, least, 1 / pivot, 0.0)
 
 
 @routine

@@ -132,11 +132,25 @@ def test_many_clusters_give_the_plan_of_one(study, iterated, monkeypatch):
 
 def test_many_clusters_lessen_a_violation_as_far_as_one(monkeypatch):
     limits = "limits.v_min=1.025", "limits.v_max=1.04"
-    study = Study("ieee123", *limits, "controller.horizon=4min", "controller.objective=losses")
+    study = Study("ieee123", *limits, "controller.horizon=4min")
     exact = study.cold().violation.sum()
     cut_finely(monkeypatch, iterated=True)
     assert 0.1 < exact < 0.8 * uncontrolled(study.horizon()).violation.sum()
     assert study.cold().violation.sum() == pytest.approx(exact, rel=0.02)
+
+
+def test_sites_that_stand_on_separators_still_hold_the_voltage_down(monkeypatch):
+    fleets = (
+        "fleet=[{name='a',share=0.5,seed=19,pv={kva=40,curtailable=false}},"
+        "{name='b',share=0.25,seed=118,pv={kva=121.5},battery={kva=121.5,kwh=121.5}}]"
+    )
+    bare = "feeder.model=ieee34", "pv=[]", "battery=[]", "controller.objective=curtailment"
+    day = "profiles.load=0.5", "profiles.solar=0.6", "limits.v_min=0.9", "limits.v_max=1.07"
+    study = Study("ieee13", fleets, *bare, *day, "limits.skip=[]", "controller.horizon=4min")
+    assert uncontrolled(study.horizon()).violation.max() > 0.01
+    cut_finely(monkeypatch, iterated=False)
+    plan = study.cold()
+    assert plan.converged and plan.meets_limits and plan.figures["clarabel_solves"] == 0
 
 
 def test_a_node_beyond_reach_does_not_spoil_the_objective():
