@@ -15,6 +15,7 @@ _HOMES = {
     "Run": "cosim.results.folder",
     "Simulation": "cosim.workflows.simulation",
     "check": "cosim.workflows.check",
+    "compare_relaxations": "cosim.workflows.relax",
     "dispatch_once": "cosim.workflows.dispatch",
     "export": "cosim.workflows.export",
     "figures": "cosim.workflows.report",
@@ -33,6 +34,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("feeder-cosim")
     if name not in _HOMES:
         raise AttributeError(f"module 'cosim' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

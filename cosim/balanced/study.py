@@ -1,4 +1,4 @@
-"""The study file of `cosim relax`, format 1. Attribute names are its keys."""
+"""The study file of `cosim compare-relaxations`, format 1. Attribute names are its keys."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence

@@ -3,9 +3,11 @@
 import io
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
+import cosim
 from cosim.errors import InputError, RunError
 
 COMMANDS = (
@@ -17,19 +19,41 @@ COMMANDS = (
     "report",
     "sweep",
     "export",
-    "relax",
+    "compare-relaxations",
     "scan",
 )
+FORMER_NAMES = {"compare-relaxations": "relax"}  # these keep working, and `--help` leaves them out
 
 app = typer.Typer(
     help="Test battery and PV control on a distribution feeder, in closed loop.",
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,  # the boxed help of recent versions prints <bool> after every flag
     pretty_exceptions_enable=False,
 )
-app.callback()(lambda: None)
 for _name in COMMANDS:
-    app.command(_name)(import_module(f"cosim.cli.{_name}").command)
+    _command = import_module(f"cosim.cli.{_name.replace('-', '_')}").command
+    app.command(_name, short_help=_command.__doc__)(_command)
+    if _name in FORMER_NAMES:
+        app.command(FORMER_NAMES[_name], hidden=True)(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"feeder-cosim {cosim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

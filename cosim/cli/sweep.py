@@ -34,7 +34,7 @@ def command(
     force: Again = False,
     report: WithReport = True,
 ) -> None:
-    """Run a scenario for many values of its keys, and compare the runs in one table."""
+    """Run a parameter sweep: one scenario for many values of its keys, compared in a table."""
     from cosim.workflows.sweep import sweep
 
     def start() -> "Sweep":

@@ -32,7 +32,10 @@ def command(
     engines: Annotated[
         list[str] | None,
         typer.Option(
-            "--engine", metavar="NAME", help="opendss, gridlabd or sweep. Repeatable; default all."
+            "--engine",
+            metavar="NAME",
+            help="opendss, gridlabd or forward_backward_sweep (sweep for short). Repeatable;"
+            " the default is all.",
         ),
     ] = None,
     tolerance: Annotated[

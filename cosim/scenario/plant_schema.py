@@ -7,15 +7,23 @@ from pydantic import Field, field_validator
 
 from cosim.scenario.section import Interval, Section
 
+# Results record the short name, whichever was given.
+SHORT_ENGINE_NAMES = {"forward_backward_sweep": "sweep"}
+
 
 class PlantSection(Section):
-    engine: Literal["opendss", "gridlabd", "sweep"] = "opendss"
+    engine: Literal["opendss", "gridlabd", "forward_backward_sweep", "sweep"] = "opendss"
     solver: Literal["FBS", "NR"] | None = Field(None, description="default: the model's own")
     timeout: Interval = Field(timedelta(minutes=5), description="for one call of GridLAB-D")
     commands: tuple[str, ...] = Field((), description="OpenDSS commands for the plant alone")
     impedance_error: float = Field(0.0, ge=0, lt=1, description="the most, as a share, per line")
     load_error: float = Field(0.0, ge=0, le=1, description="the most, as a share, per load")
     seed: int = Field(0, ge=0, description="of these errors")
+
+    @field_validator("engine")
+    @classmethod
+    def _short_name(cls, name: str) -> str:
+        return SHORT_ENGINE_NAMES.get(name, name)
 
     @field_validator("solver", mode="before")
     @classmethod

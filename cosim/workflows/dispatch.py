@@ -12,6 +12,7 @@ from cosim.results import layout, reservation
 from cosim.scenario.load import Overrides, load_scenario
 from cosim.scenario.schema import Scenario
 from cosim.workflows.finishing import write_report
+from cosim.workflows.import_order import check_method
 
 if TYPE_CHECKING:
     from cosim.results.folder import Run
@@ -58,6 +59,7 @@ def _play(scenario: Scenario, folder: Path, force: bool, progress: bool) -> None
     from cosim.results.recorder import Recorder
     from cosim.workflows.preflight import preflight
 
+    check_method(scenario.controller.method)
     case = load_case(scenario)
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))  # as in the federates

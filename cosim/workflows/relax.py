@@ -1,4 +1,4 @@
-"""`cosim relax`: the balanced relaxations, compared over a study's periods."""
+"""`cosim compare-relaxations`: the balanced relaxations, compared over a study's periods."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from cosim.results import atomic, layout, reservation
 from cosim.results.cells import as_text
 from cosim.scenario.document import Overrides
 from cosim.workflows.finishing import write_report
+from cosim.workflows.import_order import check_casadi
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +46,7 @@ class Comparison:
         return describe_summary(self.summary)
 
 
-def relax(
+def compare_relaxations(
     study: str | Path | Mapping[str, Any],
     *,
     out: str | Path | None = None,
@@ -67,6 +68,7 @@ def relax(
     if out is not None:
         _check_folder(Path(out).expanduser(), loaded, force)
 
+    check_casadi()
     from cosim.balanced.comparison import conditions_table, solve_all
     from cosim.balanced.conditions import check_conditions
     from cosim.balanced.periods import read_periods
@@ -107,6 +109,9 @@ def relax(
     if report:
         write_report(folder)
     return comparison
+
+
+relax = compare_relaxations  # its former name
 
 
 def _check_size(study: Study, setting: Setting, periods: Periods) -> None:

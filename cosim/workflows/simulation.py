@@ -26,6 +26,7 @@ from cosim.scenario.load import Overrides, load_scenario
 from cosim.scenario.operation import needs_helics
 from cosim.scenario.schema import Scenario
 from cosim.signals import Decision, Measurement, Outcome, Setpoints
+from cosim.workflows.import_order import check_method
 from cosim.workflows.stepping import PlantSide
 
 Commands = Mapping[str, tuple[float, float]]
@@ -102,6 +103,7 @@ class Simulation:
         scenario = load_scenario(scenario, overrides)
         if obstacle := needs_helics(scenario.realtime, scenario.federation):
             raise InputError(f"{scenario.source}: {obstacle}, or run it over HELICS.")
+        check_method(scenario.controller.method)
         name = layout.run_name(scenario.source)
         self.steps = scenario.steps
         self._budget = scenario.realtime.budget_seconds(scenario.time.step)

@@ -46,10 +46,13 @@ def validate(
     from cosim.plants.plant import ENGINES
     from cosim.results.folder import open_run
     from cosim.results.validation import replay
+    from cosim.scenario.plant_schema import SHORT_ENGINE_NAMES
 
     named = [each.lower() for each in ([engines] if isinstance(engines, str) else engines or ())]
+    named = [SHORT_ENGINE_NAMES.get(name, name) for name in named]
     for name in set(named) - set(ENGINES):
-        hint = did_you_mean(name, ENGINES) or f" Choose from {', '.join(ENGINES)}."
+        hint = did_you_mean(name, [*ENGINES, *SHORT_ENGINE_NAMES])
+        hint = hint or f" Choose from {', '.join(ENGINES)}."
         raise InputError(f"{name!r} is not an engine.{hint}")
     run = open_run(run if isinstance(run, str | Path) else run.path)
     case, changed = _load_inputs(run)

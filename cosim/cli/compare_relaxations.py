@@ -20,10 +20,10 @@ def command(
     report: WithReport = True,
 ) -> None:
     """Compare cone relaxations of the optimal power flow on a balanced radial feeder."""
-    from cosim.workflows.relax import relax
+    from cosim.workflows.relax import compare_relaxations
 
     run_and_summarise(
-        lambda: relax(
+        lambda: compare_relaxations(
             study,
             out=out,
             overrides=overrides,
