@@ -158,7 +158,8 @@ def _curtailment(summary: Mapping[str, Any]) -> str:
     shares = _ranked(summary.get("curtailed_share_by_pv"))
     if len(shares) > _NAMED_DEVICES:
         (most, highest), (_, lowest) = shares[0], shares[-1]
-        return f"{words}; each PV lost from {lowest:.1%} to {highest:.1%} ({most}) of its own"
+        span = f"from {lowest:.1%} to {highest:.1%} of its available energy"
+        return f"{words}; each PV lost {span}, and {most} lost the most"
     lost = ", ".join(f"{name} lost {share:.1%}" for name, share in shares)
     return f"{words}; {lost}" if lost else words
 
@@ -175,9 +176,9 @@ def _unforced(summary: Mapping[str, Any]) -> str:
             "; a PV gives no more than the plan expects, which loses any sun above the forecast"
         )
     if "cost" in objective:
-        return f"{words}; the objective cost curtails where a price is 0 or less"
+        return f'{words}; the objective "cost" curtails whenever the price is 0 or less'
     if "curtailment" in objective:
-        return f"{words}; a larger weight on curtailment in controller.objective keeps more"
+        return f"{words}; a larger weight on curtailment in controller.objective would reduce it"
     return (
         f"{words}; the objective counts unused sun as free, so add curtailment = 1"
         " to controller.objective to keep it"
@@ -188,7 +189,7 @@ def _fairness(summary: Mapping[str, Any]) -> str:
     cost, energy = summary.get("max_fairness_cost"), summary.get("fairness_curtailed_kwh")
     if not cost:
         return ""
-    words = f"equal shares raised a horizon's objective by at most {_amount(max(cost, 0))}"
+    words = f"fair curtailment raised a plan's objective by at most {_amount(max(cost, 0))}"
     if energy is None or abs(energy) < LEAST_KWH:
         return words
     return f"{words}, and curtailed {_amount(abs(energy))} kWh {'more' if energy > 0 else 'less'}"
@@ -244,8 +245,10 @@ def _risk(summary: Mapping[str, Any]) -> str:
     if (realised := summary.get("realised_risk")) is None:
         return ""
     node = summary.get("realised_risk_node")
-    where = f" at the worst voltage, {node}" if node else ""
-    return f"{100 * summary['risk']:.3g}% asked for, {100 * realised:.3g}% realised{where}"
+    found = "no voltage left its limits"
+    if node:
+        found = f"the worst node, {node}, was outside its limits in {100 * realised:.3g}% of steps"
+    return f"{100 * summary['risk']:.3g}% asked for; {found}"
 
 
 def _estimate(summary: Mapping[str, Any]) -> str:
@@ -260,7 +263,7 @@ def _prediction(summary: Mapping[str, Any]) -> str:
     error = summary.get("max_voltage_error_pu")
     if error is None:
         return "the controller predicted no voltages"
-    return f"worst voltage error {error:.2g} p.u., the controller's model against the plant"
+    return f"worst voltage error {error:.2g} p.u. between the controller's model and the plant"
 
 
 def _gap(summary: Mapping[str, Any]) -> str:

@@ -139,13 +139,14 @@ def _feeder(case: Case, out: Path) -> str:
     lines = [
         "[feeder]",
         _line("model", model),
-        _line("load_model", "native", 'or "constant_power"'),
-        _line("controls", "fixed", 'or "active": regulators and capacitors act in the plant'),
+        _line("load_model", "native", 'loads keep their voltage dependence; or "constant_power"'),
+        _line("controls", "fixed", 'taps and capacitors stay put; or "active", "dispatched"'),
     ]
     if case.opendss:
         lines.append(_line("commands", [], "OpenDSS commands to run after the model"))
     if case.fleet.devices:
-        lines.append(_line("devices", "control", 'or "native": its own devices run as in OpenDSS'))
+        comment = """or "native", to run the model's devices as in OpenDSS"""
+        lines.append(_line("devices", "control", comment))
     return "\n".join(lines)
 
 
@@ -163,7 +164,7 @@ def _profiles(case: Case) -> str:
     lines = [
         "[profiles]",
         _line("load", load, "multiplies every load's nominal kW and kvar"),
-        _line("solar", 0.8, "the available share of each PV's kw"),
+        _line("solar", 0.8, "the power available to each PV, as a share of its kw"),
         '# solar = "cloudy"          # a synthetic day; or "clear"',
         '# load = { file = "day.csv", column = "load" }',
     ]
@@ -174,23 +175,28 @@ def _profiles(case: Case) -> str:
 
 def _limits(voltages: Floats, in_sun: Floats | None, skip: list[str]) -> str:
     low, high = float(voltages.min()), float(voltages.max())
-    lines = ["[limits]", f"# At nominal load and with no devices: {low:.3f} to {high:.3f} p.u."]
+    lines = [
+        "[limits]",
+        f"# At nominal load and with no devices, voltages are {low:.3f} to {high:.3f} p.u.",
+    ]
     if in_sun is not None:
         lines.append(
-            f"# With the PVs below in full sun: {in_sun.min():.3f} to {in_sun.max():.3f} p.u."
+            "# With the PVs below in full sun, they are"
+            f" {in_sun.min():.3f} to {in_sun.max():.3f} p.u."
         )
         low, high = min(low, in_sun.min()), max(high, in_sun.max())
     v_min = min(_USUAL_LIMITS_PU[0], math.floor((low - _CLEARANCE_PU) * 200) / 200)
     v_max = max(_USUAL_LIMITS_PU[1], math.ceil((high + _CLEARANCE_PU) * 200) / 200)
     if (v_min, v_max) != _USUAL_LIMITS_PU:
-        lines.append("# The usual 0.95 to 1.05 is widened to hold that. Narrow it to ask for more.")
+        lines.append("# The usual limits of 0.95 and 1.05 have been widened to include these.")
+        lines.append("# Tighten them to make the controller regulate the voltage.")
     return "\n".join(
         [
             *lines,
             _line("v_min", v_min),
             _line("v_max", v_max),
             _line("skip", skip, "buses whose voltage is not limited"),
-            _line("thermal", False, "true: also the normal ratings of lines and transformers"),
+            _line("thermal", False, "true keeps lines and transformers within their ratings"),
         ]
     )
 
@@ -200,11 +206,12 @@ _CONTROLLER = "\n".join(
         "[controller]",
         _line("method", "reduced", 'or "relaxed", "local", "none"'),
         _line("horizon", "30min", 'or blocks: ["30x1min", "6x15min", "22x1h"]'),
-        "# Unused sun counts as lost, as does the 5% that a battery loses of each kWh in or out.",
+        "# This objective minimises wasted energy: the feeder's losses, curtailed PV, and the 5%",
+        "# that a battery loses of each kWh that it charges or discharges.",
         "objective = { losses = 1, curtailment = 1, degradation = 0.05 }",
-        '# For prices, take { cost = 1, degradation = 0.005 } with terminal = "worth". For "peak",',
-        "# take a horizon of a day.",
-        _line("terminal", "hold", 'end each horizon with the starting energy; or "free"'),
+        "# To minimise cost, give profiles.price, and use { cost = 1, degradation = 0.005 } with",
+        '# terminal = "worth". To shave the peak, use "peak" with a horizon of a day.',
+        _line("terminal", "hold", 'plans end with the initial charge; or "free", "worth"'),
     ]
 )
 
@@ -215,8 +222,8 @@ def _devices(case: Case, added: list[dict[str, Any]]) -> str:
         listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
         notes.append(f"The model's own devices are controlled, with their ratings: {listed}.")
     if added:
-        notes.append("The devices below stand where power saves most losses. As for `bus`:")
-        notes.append('"76" is every phase of bus 76, "76.2" one phase, "76.2.3" line to line.')
+        notes.append("The devices below are placed where they reduce losses most. In `bus`,")
+        notes.append('"76" is all phases of bus 76, "76.2" is one, and "76.2.3" is line to line.')
     tables = ["\n".join([f"[[{device['kind']}]]", *_device_lines(device)]) for device in added]
     return "\n\n".join(["\n".join(map(_comment, notes)), *tables])
 
@@ -224,5 +231,7 @@ def _devices(case: Case, added: list[dict[str, Any]]) -> str:
 def _device_lines(device: dict[str, Any]) -> list[str]:
     lines = [_line(key, value) for key, value in device.items() if key != "kind"]
     if device["kind"] == "battery" and "." not in device["bus"]:
-        lines.append(_line("losses_per_terminal", True, "power between its phases is not free"))
+        lines.append(
+            _line("losses_per_terminal", True, "moving power between phases also causes losses")
+        )
     return lines

@@ -45,6 +45,7 @@ def test_a_shortfall_is_reported_through_helics_a_resume_and_every_engine(tmp_pa
     assert "SHORT by 4 kWh, against 4 kWh with no control; worst: van by 4 kWh" in str(run)
     page = words(run.path / "report.html")
     assert "EVs left 4 kWh short" in page and "2 EVs" in page and "Shortfall (kWh)" in page
+    assert "Were the EVs served?" in page
     assert set(cosim.validate(run)["verdict"]) == {"pass"}
 
     path = run.path / "setpoints.csv"  # a car that charges before it has come

@@ -44,7 +44,8 @@ def test_values_ranges_and_brackets():
 
 def test_seeds_and_days_reach_all_that_depends_on_them(tmp_path):
     keys = {"profiles.solar": "cloudy", "profiles.loads": {"s*": {"synthetic": "clear"}}}
-    keys |= {"forecast.method": "noise", "link.loss": 0.1}
+    keys |= {"forecast.method": "noise", "link.loss": 0.1, "plant.impedance_error": 0.1}
+    keys |= {"sensors.fault": [{"bus": "675", "at": datetime(2026, 6, 21, 12, 2), "stuck": True}]}
     keys |= {"event": [{"at": datetime(2026, 6, 21, 12, 3), "action": "trip", "target": "b1"}]}
     plug = {"kva": 7, "sessions": {"arrive": "2026-06-21T12:01", "depart": "2026-06-22", "kwh": 1}}
     keys |= {"ev": [plug | {"name": "car", "bus": "675"}], "fleet": [{"count": 1, "ev": plug}]}
@@ -52,7 +53,8 @@ def test_seeds_and_days_reach_all_that_depends_on_them(tmp_path):
     (variant,) = make_variants(base, read_axes(["seed=4", "day=2026-01-05"]))
     found = variant.scenario
     seeded = (found.profiles.solar, found.profiles.loads["s*"], found.forecast, found.link)
-    assert [each.seed for each in seeded] == [4] * 4
+    assert [each.seed for each in (*seeded, found.plant)] == [4] * 5
+    assert found.sensors.fault[0].steps(found.time).start == 2
     assert (found.time.start, found.event[0].step(found.time)) == (datetime(2026, 1, 5, 12), 3)
     departures = found.ev[0].sessions[0].depart, found.fleet[0].ev["sessions"][0]["depart"]
     assert departures == (datetime(2026, 1, 6),) * 2

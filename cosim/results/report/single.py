@@ -18,7 +18,7 @@ _MOST_LINES = 2000
 # The questions that a report answers first, each from these lines of the closing summary.
 _QUESTIONS = {
     "Were limits kept?": ("Limits", "Risk", "Head", "Unbalance"),
-    "Were the EVs served?": ("EVs",),
+    "Were the EVs served?": ("Sessions",),
     "How close was the prediction?": ("Prediction", "Estimate"),
     "What was saved?": ("Losses", "Cost", "Peak", "Tracking", "Curtailed"),
     "How near optimal?": ("Gap",),

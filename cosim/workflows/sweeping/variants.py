@@ -137,7 +137,8 @@ def make_variants(base: Scenario, axes: Mapping[str, Sequence[Any]]) -> list[Var
     if "seed" in axes and not seeded and any(variant.scenario for variant in variants):
         raise InputError(
             f"--vary seed: nothing in {Path(base.source).name} is random. Give it a synthetic"
-            ' profile, forecast.method = "noise", a [[fleet]] by rule or a [link].'
+            ' profile, forecast.method = "noise", a [[fleet]] by rule, a [link] or'
+            " plant.impedance_error."
         )
     return variants
 
@@ -145,10 +146,10 @@ def make_variants(base: Scenario, axes: Mapping[str, Sequence[Any]]) -> list[Var
 def _moved_to(scenario: Scenario, day: date) -> dict[str, Any]:
     """The same clock times on another day."""
     shift: timedelta = day - scenario.time.start.date()
-    dated = {
-        i: event.at for i, event in enumerate(scenario.event) if isinstance(event.at, datetime)
-    }
-    events = {f"event.{index}.at": at + shift for index, at in dated.items()}
+    times = {f"event.{index}.at": event.at for index, event in enumerate(scenario.event)}
+    for index, fault in enumerate(scenario.sensors.fault if scenario.sensors else ()):
+        times |= {f"sensors.fault.{index}.{end}": getattr(fault, end) for end in ("at", "until")}
+    dated = {key: at + shift for key, at in times.items() if isinstance(at, datetime)}
     tables = {
         name: [
             each.model_dump(exclude_unset=True, exclude_none=True)
@@ -164,7 +165,7 @@ def _moved_to(scenario: Scenario, day: date) -> dict[str, Any]:
                 each | {end: each[end] + shift for end in ("arrive", "depart")}
                 for each in plug["sessions"]
             ]
-    return {"time.start": scenario.time.start + shift, **tables, **events}
+    return {"time.start": scenario.time.start + shift, **tables, **dated}
 
 
 def _seed_keys(scenario: Scenario) -> list[str]:
@@ -175,6 +176,7 @@ def _seed_keys(scenario: Scenario) -> list[str]:
             if profile.synthetic:
                 keys.append(f'{section}.{kind}."{name}".seed' if name else f"{section}.{kind}.seed")
     keys += ["forecast.seed"] * (scenario.forecast.method == "noise")
+    keys += ["plant.seed"] * bool(scenario.plant.impedance_error or scenario.plant.load_error)
     return keys + ["link.seed"] * scenario.link.impaired
 
 
