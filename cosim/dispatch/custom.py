@@ -27,37 +27,69 @@ from cosim.signals import Measurement
 
 @dataclass(frozen=True, kw_only=True)
 class DeviceState:
-    """One device at the start of a step. Power is positive into the grid."""
+    """One device at the start of a step. Power is positive into the grid.
+
+    What does not apply to its kind is None.
+
+    Attributes:
+        name: Its name in the scenario.
+        kind: The name of its table in a scenario, such as "battery", "pv" or "ev".
+        terminals: The names of its terminals.
+        kva: The inverter's rating, in kVA.
+        kw: The real power rating, in kW.
+        kwh: A battery's capacity, or the energy of an EV's present session, in kWh.
+        soc: The state of charge, from 0 to 1. For an EV, how far its present session has come.
+        sun_kw: What a PV is forecast to have in this step, in kW.
+        needed_kwh: What a plugged-in EV has yet to draw, in kWh.
+        depart: When that EV leaves.
+        in_service: False while the device is out of service.
+        voltage_pu: The voltage of each terminal in the last step, in p.u.
+        p_kw: The real power of all terminals in the last step, in kW.
+        q_kvar: The reactive power of all terminals in the last step, in kvar.
+    """
 
     name: str
-    kind: str  # the name of its table in a scenario, such as "battery", "pv" or "ev"
+    kind: str
     terminals: tuple[str, ...]
     kva: float
     kw: float
-    kwh: float | None = None  # a battery's capacity, or the energy of an EV's present session
-    soc: float | None = None  # for an EV, how far its present session has come
-    sun_kw: float | None = None  # a PV's forecast for this step
-    needed_kwh: float | None = None  # what a plugged-in EV has yet to draw
-    depart: datetime | None = None  # and when it leaves
+    kwh: float | None = None
+    soc: float | None = None
+    sun_kw: float | None = None
+    needed_kwh: float | None = None
+    depart: datetime | None = None
     in_service: bool
-    voltage_pu: tuple[float, ...]  # per terminal, in the last step
-    p_kw: float  # over all terminals, in the last step
+    voltage_pu: tuple[float, ...]
+    p_kw: float
     q_kvar: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class State:
-    """What a controller knows at the start of a step."""
+    """What a controller of your own knows at the start of a step: the argument of its `decide`.
+
+    Attributes:
+        step: The step's number, from 0.
+        time: The start of the step.
+        devices: Each device, by name.
+        voltage_pu: The voltage of each node in the last step, in p.u.
+        head_p_kw: The real power into the feeder in the last step, in kW.
+        hours: The length of each row of the forecast, in hours. The first row is this step.
+        forecast: Arrays over those rows. "load" and "solar" are mean shares of nominal power.
+            Where the scenario gives them, "price" is per MWh and the targets are in kW or kvar.
+        positions: The position of each dispatched tap and capacitor.
+        stuck: The taps and capacitors that are known to follow no command.
+    """
 
     step: int
     time: datetime
     devices: Mapping[str, DeviceState]
-    voltage_pu: Mapping[str, float]  # per node, in the last step
-    head_p_kw: float  # into the feeder, in the last step
-    hours: Floats  # the length of each row of the forecast; the first row is this step
-    forecast: Mapping[str, Floats]  # "load" and "solar" as means, "price" and targets if given
-    positions: Mapping[str, int] = field(default_factory=dict)  # of dispatched taps and capacitors
-    stuck: tuple[str, ...] = ()  # those that are known to follow no command
+    voltage_pu: Mapping[str, float]
+    head_p_kw: float
+    hours: Floats
+    forecast: Mapping[str, Floats]
+    positions: Mapping[str, int] = field(default_factory=dict)
+    stuck: tuple[str, ...] = ()
 
 
 class Custom:

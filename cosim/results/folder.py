@@ -41,29 +41,43 @@ _AS_WRITTEN: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Run:
-    """A run folder. Each table is read on first use, and holds the finished steps only."""
+    """A run folder. Each table is read on first use, and holds the finished steps only.
+
+    Printing it gives the run's closing summary.
+
+    Attributes:
+        path: The folder.
+    """
 
     path: Path
 
     @cached_property
     def steps(self) -> pd.DataFrame:
-        """One row per step."""
+        """A row for each step, with its `status`, `losses_kw`, `head_p_kw`, `v_max_pu` and more."""
         return _read_csv(self.path / layout.STEPS, STEP_COLUMNS)
 
     @cached_property
     def setpoints(self) -> pd.DataFrame:
-        """One row per step and device terminal."""
+        """A row for each step and device terminal, with `p_kw`, `q_kvar` and `soc` as realised."""
         return self._finished(_read_csv(self.path / layout.SETPOINTS, SETPOINT_COLUMNS))
 
     @cached_property
     def voltages(self) -> pd.DataFrame:
-        """One row per step and node."""
+        """A row for each step and node, with `predicted_pu` and `realised_pu`."""
         return self.read_voltages()
 
     def read_voltages(
         self, times: Sequence[Any] | None = None, nodes: Sequence[str] | None = None
     ) -> pd.DataFrame:
-        """The voltages at some times or nodes, without holding all of them in memory."""
+        """Read the voltages at some times or nodes, without holding all of them in memory.
+
+        Args:
+            times: The starts of the steps to read, as datetimes or texts. The default is all.
+            nodes: The nodes to read, such as "611.3". The default is all.
+
+        Returns:
+            A table of `time`, `node`, `predicted_pu` and `realised_pu`. Voltages are to ground.
+        """
         filters: list[tuple[str, str, list[Any]]] = []
         if times is not None:
             filters.append(("time", "in", list(pd.to_datetime(list(times)))))
@@ -125,7 +139,17 @@ def current_summary(folder: Path) -> dict[str, Any]:
 
 
 def open_run(folder: str | Path) -> Run:
-    """Open the folder that `cosim run` or `cosim dispatch` wrote."""
+    """Open a run folder, even one whose run failed or is still going.
+
+    Args:
+        folder: A folder that `cosim run` or `cosim dispatch` wrote.
+
+    Returns:
+        The run. It needs none of the input files.
+
+    Raises:
+        InputError: The folder holds no run, or one of a later format.
+    """
     path = Path(folder).expanduser()
     if not path.is_dir():
         raise InputError(f"{path}: no such folder. Name a folder that `cosim run` wrote.")

@@ -15,9 +15,18 @@ from cosim.scenario.schema import FORMAT, Scenario
 
 
 def load_scenario(source: str | Path | Scenario, overrides: Overrides = None) -> Scenario:
-    """A checked scenario from a file or a bundled name, with every path made absolute.
+    """Read and check a scenario.
 
-    `overrides` are "KEY=VALUE" texts as `--set` takes them, or a mapping of keys to values.
+    Args:
+        source: A scenario file, the name of a bundled scenario, or a scenario already loaded.
+        overrides: Scenario keys to change: a mapping such as `{"time.duration": "10min"}`, or
+            "KEY=VALUE" texts as `--set` takes them. In a mapping, None removes a key.
+
+    Returns:
+        The scenario, with an attribute for each of its tables and every path made absolute.
+
+    Raises:
+        InputError: The file is missing, or a key or value is wrong.
     """
     if isinstance(source, Scenario):
         if not overrides:

@@ -15,13 +15,20 @@ if TYPE_CHECKING:
 
 
 def check(source: str | Path | Scenario, *, overrides: Overrides = None) -> pd.DataFrame:
-    """Read a model or a scenario, and describe its feeder in a table of one row.
+    """Describe a feeder, and compare the controller's model of it with the feeder's engine.
 
-    Powers and voltages are those at nominal load with the devices off. `agrees` says whether
-    every trial was solved, `max_voltage_error_pu` is within `tolerance_pu`, and a day of the model
-    as written is followed to 1e-5 p.u. `as_written_error_pu` is that day's error, and empty where
-    there was none to compare. `warnings` names likely slips, and all that is not exact.
-    `profiles` has a dictionary for each profile, which says how it was read.
+    Args:
+        source: A `.dss`, a `.glm`, a bundled feeder, or a scenario.
+        overrides: Scenario keys to change: a mapping such as `{"time.duration": "10min"}`, or
+            "KEY=VALUE" texts as `--set` takes them.
+
+    Returns:
+        A table of one row. It counts the feeder's elements, and gives `head_p_kw`, `head_q_kvar`,
+        `losses_kw`, `v_min_pu` and `v_max_pu` at nominal load with the devices off. `agrees` says
+        whether every trial was solved, `max_voltage_error_pu` is within `tolerance_pu`, and a day
+        of the model as written is followed to 1e-5 p.u. `as_written_error_pu` is that day's error,
+        and is empty where there was none to compare. `warnings` names likely slips, and all that
+        is not exact. `profiles` has a dictionary for each profile, which says how it was read.
     """
     scenario = _as_scenario(source, overrides)
 

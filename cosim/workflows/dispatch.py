@@ -27,9 +27,20 @@ def dispatch_once(
     report: bool = True,
     progress: bool = False,
 ) -> Run:
-    """Plan the scenario's first horizon, and write it as a run with one row per horizon step.
+    """Plan the scenario's first horizon, and play the whole plan through the plant.
 
-    `out` defaults to a new folder under runs/. `progress` prints the feeder's warnings first.
+    Args:
+        scenario: A scenario file, the name of a bundled scenario, or what `load_scenario`
+            returned.
+        out: The run folder. The default is a new folder under `runs/`.
+        overrides: Scenario keys to change: a mapping such as `{"time.duration": "10min"}`, or
+            "KEY=VALUE" texts as `--set` takes them.
+        force: Replace a run that is already in the folder.
+        report: Also write `report.html` in the folder.
+        progress: Print the feeder's warnings first.
+
+    Returns:
+        The run folder, whose `steps` has a row for each step of the horizon.
     """
     scenario = load_scenario(scenario, overrides)
     for series in scenario.federation.series:

@@ -36,10 +36,20 @@ def export(
 ) -> pd.DataFrame:
     """Write a folder with the scenario, its input files, HELICS configurations and a runner file.
 
-    `broker` is the "HOST:PORT" at which every host reaches the broker. No broker is started where
-    the scenario names one in `federation.broker`. The table has a row for
-    each process, with the command that starts it in the folder. Its `attrs["warnings"]` names
-    what feeder.glm, the same feeder for GridLAB-D, does not carry over.
+    Args:
+        scenario: A scenario file, the name of a bundled scenario, or what `load_scenario`
+            returned.
+        out: The folder to write.
+        overrides: Scenario keys to change: a mapping such as `{"time.duration": "10min"}`, or
+            "KEY=VALUE" texts as `--set` takes them.
+        force: Write into the folder even if it is not empty.
+        broker: The "HOST:PORT" at which every host reaches the broker. No broker is started where
+            the scenario names one in `federation.broker`.
+
+    Returns:
+        A table with a row for each `process`, and the `command` that starts it in the folder. Its
+        `attrs["warnings"]` names what `feeder.glm`, the same feeder for GridLAB-D, does not carry
+        over.
     """
     scenario = load_scenario(scenario, overrides)
     address = _address(scenario, broker)

@@ -56,11 +56,24 @@ def compare_relaxations(
     report: bool = True,
     progress: bool = False,
 ) -> Comparison:
-    """Solve each formulation for each period, and check every answer with a load flow.
+    """Compare relaxations of the optimal power flow on a balanced radial feeder.
 
-    `study` is a file, a bundled name, or a mapping laid out like the file. `out` defaults to a
-    new folder under runs/. `workers` defaults to as many cores as the study can keep busy.
-    `progress` shows warnings, the conditions and a progress bar.
+    Each formulation is solved for each period, and every answer is checked with a load flow.
+
+    Args:
+        study: A study file, the name of a bundled study, or a mapping laid out like the file.
+        out: The folder for the results. The default is a new folder under `runs/`.
+        overrides: Keys of the study to change, as a mapping or as "KEY=VALUE" texts.
+        force: Replace results that are already in the folder.
+        workers: The number of processes. The default is as many cores as the study can keep busy.
+        report: Also write `report.html` in the folder.
+        progress: Show warnings, the conditions for exactness and a progress bar.
+
+    Returns:
+        The folder as `path`, the `warnings`, and the study's tables. `results` has a row for each
+        period and formulation, `summary` a row for each formulation, and `conditions` the
+        conditions for exactness. `storage` and `buses` are None unless the study has storage or
+        asks for details.
     """
     loaded = load_study(study, overrides)
     if workers is not None and workers < 1:

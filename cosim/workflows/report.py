@@ -30,12 +30,16 @@ _COMPARISON, _SWEEP_TABLE = "comparison.html", "sweep.csv"
 def report(
     *folders: Folder | Iterable[Folder], out: str | Path | None = None, force: bool = False
 ) -> Path:
-    """Write one self-contained HTML report, and return its path.
+    """Write one self-contained HTML report. Several runs are compared.
 
-    Each folder is a run, a folder of runs such as a sweep, or a balanced study. Several runs are
-    compared. The report of one folder goes into it, as report.html; that of several is
-    comparison.html in the working directory. `out` names another file, or a folder for it.
-    An earlier report is replaced; any other file only with `force`.
+    Args:
+        *folders: Run folders or `Run` objects, a folder of runs, or a balanced study.
+        out: The file to write, or a folder for it. By default the report of one folder is
+            `report.html` in it, and that of several is `comparison.html` in the working directory.
+        force: Replace a file that is not a report. An earlier report is always replaced.
+
+    Returns:
+        The path of the report.
     """
     paths = _paths(folders)
     target = paths[0] / layout.REPORT if len(paths) == 1 else Path(_COMPARISON)
@@ -59,7 +63,14 @@ def report(
 
 
 def figures(*folders: Folder | Iterable[Folder]) -> dict[str, "Figure"]:
-    """The figures of `report`, by name, as plotly figures. Those with no data are left out."""
+    """Make the charts of a report, to show in a notebook or to change.
+
+    Args:
+        *folders: Run folders or `Run` objects, a folder of runs, or a balanced study.
+
+    Returns:
+        Plotly figures by name, such as "envelope" and "losses". Those with no data are left out.
+    """
     from plotly.graph_objects import Figure
 
     found = {}

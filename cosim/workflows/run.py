@@ -39,14 +39,30 @@ def run(
     stop: threading.Event | None = None,
     in_process: bool | None = None,
 ) -> Run:
-    """Run the scenario in closed loop, and return its run folder.
+    """Run a scenario in closed loop.
 
-    `out` defaults to a new folder under runs/. `force` replaces a run there, and `resume`
-    continues it after its last finished step. `progress` shows warnings and a progress bar.
-    A run that fails raises `RunError`, and its finished steps can be read with `open_run`.
-    Several threads may call this at once; setting `stop` ends a run as Ctrl-C does.
-    `in_process`, if given, replaces the key `federation.in_process`: True runs the loop in this
-    process, with no broker.
+    Several threads may call this at once.
+
+    Args:
+        scenario: A scenario file, the name of a bundled scenario, or what `load_scenario`
+            returned.
+        out: The run folder. The default is a new folder under `runs/`.
+        overrides: Scenario keys to change: a mapping such as `{"time.duration": "10min"}`, or
+            "KEY=VALUE" texts as `--set` takes them.
+        force: Replace a run that is already in the folder.
+        resume: Continue the run in the folder after its last finished step.
+        report: Also write `report.html` in the folder.
+        progress: Show warnings and a progress bar.
+        stop: An event that ends the run, as Ctrl-C does, when it is set.
+        in_process: True runs the loop in this process with no broker, and False runs it over
+            HELICS. The default is the scenario's `federation.in_process`.
+
+    Returns:
+        The run folder, with its tables and summary.
+
+    Raises:
+        InputError: The scenario or one of its files is wrong.
+        RunError: The run failed. Its finished steps can be read with `open_run`.
     """
     scenario = load_scenario(scenario, overrides)
     if in_process is not None:

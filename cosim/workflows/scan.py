@@ -14,12 +14,22 @@ if TYPE_CHECKING:
 
 
 def scan(host: str, *, port: int = 502, unit: int = 1, timeout: float = 3) -> dict[str, Any]:
-    """Read the SunSpec map of the inverter at `host`, `port` and Modbus `unit`. Nothing is written.
+    """Read an inverter's SunSpec map, and say how a run would drive it. Nothing is written.
 
-    `timeout` is the wait for each answer, in seconds. The result holds the inverter's `maker`,
-    `model`, `version` and `serial`, its SunSpec `models`, its output now as `p_kw` and `q_kvar`,
-    and `seconds_per_request`. Under `battery` and `pv` it says whether the inverter is `drivable`
-    as that device, with the `reason` if not, and else its set-points, ratings and cautions.
+    Args:
+        host: The inverter's host name or IP address.
+        port: Its Modbus TCP port.
+        unit: Its Modbus unit identifier.
+        timeout: The wait for each answer, in seconds.
+
+    Returns:
+        The inverter's `maker`, `model`, `version` and `serial`, its SunSpec `models`, its output
+        now as `p_kw` and `q_kvar`, and `seconds_per_request`. Under `battery` and `pv` it says
+        whether the inverter is `drivable` as that device, with the `reason` if not, and else its
+        set-points, ratings and cautions.
+
+    Raises:
+        RunError: The inverter's map cannot be read.
     """
     if find_spec("pymodbus") is None:
         raise InputError('A scan needs pymodbus. Install it: pip install "feeder-cosim[hil]"')

@@ -83,12 +83,23 @@ class Step:
 class Simulation:
     """A scenario's closed loop in this process, which goes on only when it is told to.
 
-    It gives the results of `cosim.run`, and takes its `out`, `overrides`, `force` and `resume`.
-    Call `step`, or iterate over it for the steps that are left. Use it in a `with` block, or call
-    `close`. A simulation that is closed early can be resumed.
+    It gives the results of `cosim.run`. Call `step`, or iterate over it for the steps that are
+    left. Use it in a `with` block, or call `close`. A simulation that is closed early can be
+    resumed.
 
-    `path` is the run folder, `steps_done` and `steps` count the steps so far and in all, and
-    `notes` are the lines that `cosim run` prints first.
+    Args:
+        scenario: A scenario file, the name of a bundled scenario, or what `load_scenario`
+            returned.
+        out: The run folder. The default is a new folder under `runs/`.
+        overrides: Scenario keys to change: a mapping such as `{"time.duration": "10min"}`, or
+            "KEY=VALUE" texts as `--set` takes them.
+        force: Replace a run that is already in the folder.
+        resume: Continue the run in the folder after its last finished step.
+
+    Attributes:
+        path: The run folder.
+        steps: The number of steps in all.
+        notes: The lines that `cosim run` prints before its first step.
     """
 
     def __init__(
@@ -126,16 +137,22 @@ class Simulation:
 
     @property
     def steps_done(self) -> int:
+        """The number of steps so far."""
         return self._side.plant.step
 
     def step(
         self, setpoints: Commands | None = None, positions: Mapping[str, int] | None = None
     ) -> Step:
-        """Take one step, and return what the plant did.
+        """Take one step. What is given here replaces the controller's choice for this step.
 
-        `setpoints` maps names of devices to (p_kw, q_kvar), positive into the grid and shared
-        equally between a device's terminals. `positions` maps names of dispatched taps and
-        capacitors to whole positions. Both replace the controller's for this step.
+        Args:
+            setpoints: `(p_kw, q_kvar)` by device name, positive into the grid and shared equally
+                between a device's terminals.
+            positions: Whole positions by the name of a dispatched tap or capacitor.
+
+        Returns:
+            What the plant did: its `row` of `steps.csv` as a dict, `p_kw`, `q_kvar` and `soc` by
+            device, `voltage_pu` by node, and `positions` by tap or capacitor.
         """
         if self._resources is None or self.steps_done >= self.steps:
             state = "is closed" if self._resources is None else f"has taken its {self.steps} steps"
@@ -153,7 +170,11 @@ class Simulation:
             raise
 
     def close(self) -> Run:
-        """Write the summary, free the engines, and return the run folder."""
+        """Write the summary and free the engines.
+
+        Returns:
+            The run folder.
+        """
         is_complete = self.steps_done >= self.steps
         self._finish("complete" if is_complete else "interrupted", None)
         return open_run(self.path)

@@ -66,12 +66,27 @@ def sweep(
     report: bool = True,
     progress: bool = False,
 ) -> Sweep:
-    """Run the closed loop for every combination of the values in `vary`.
+    """Run the closed loop for every combination of some values. It needs the extra `cluster`.
 
-    `vary` maps scenario keys, "seed" or "day" to their values, or is a list of "KEY=A,B" texts.
-    `out` defaults to runs/NAME-sweep. Runs that are finished there are skipped, unless `force`.
-    A run that fails is a row with its cause. `scheduler` is the address of a Dask cluster, or its
-    scheduler file; without it, `workers` runs go at once on this machine, by default one per core.
+    Args:
+        scenario: A scenario file, the name of a bundled scenario, or what `load_scenario`
+            returned.
+        vary: A mapping of scenario keys, "seed" or "day" to their values, or a list of "KEY=A,B"
+            texts.
+        out: The folder of the sweep. The default is `runs/NAME-sweep`.
+        overrides: Scenario keys to change: a mapping such as `{"time.duration": "10min"}`, or
+            "KEY=VALUE" texts as `--set` takes them.
+        force: Repeat the runs that are finished in that folder, which are otherwise skipped.
+        scheduler: The address of a Dask cluster, or its scheduler file.
+        workers: Without a scheduler, how many runs go at once on this machine. The default is one
+            for each core.
+        report: Also write `report.html` in the folder.
+        progress: Show a progress bar.
+
+    Returns:
+        The folder as `path`, the numbers of runs that `failed` and were `skipped`, and a `table`
+        with a row for each combination: the varied values and the figures of the run's summary. A
+        run that fails is a row with its cause.
     """
     base, axes = load_scenario(scenario, overrides), read_axes(vary)
     if workers is not None and (workers < 1 or scheduler):

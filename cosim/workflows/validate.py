@@ -32,10 +32,21 @@ def validate(
     tolerance_pu: float = TOLERANCE_PU,
     loss_tolerance_percent: float = LOSS_TOLERANCE_PERCENT,
 ) -> pd.DataFrame:
-    """Replay a run folder on these engines, or on all, and return one row for each.
+    """Replay a run's set-points on power-flow engines, and compare with what the run reported.
 
-    `verdict` is "pass", "fail" or "skipped", and `reason` explains the last two. An engine that
-    cannot serve the feeder is skipped, unless it was asked for by name: that is an `InputError`.
+    Args:
+        run: A run folder, or a `Run`.
+        engines: The names of the engines, such as "opendss" or "gridlabd". The default is all.
+        tolerance_pu: The largest voltage difference that passes, in p.u.
+        loss_tolerance_percent: The largest difference in losses that passes, in percent.
+
+    Returns:
+        A table with a row for each `engine`, which has its `max_voltage_error_pu`,
+        `loss_error_percent` and other differences. `verdict` is "pass", "fail" or "skipped", and
+        `reason` explains the last two. An engine that cannot serve the feeder is skipped.
+
+    Raises:
+        InputError: An engine that was asked for by name cannot serve the feeder.
     """
     for name, value in (("tolerance", tolerance_pu), ("loss tolerance", loss_tolerance_percent)):
         if not 0 <= value < math.inf:
