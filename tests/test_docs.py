@@ -1,24 +1,22 @@
 """The manual's commands, run as a reader would run them."""
 
-import os
 import re
 import shlex
 import subprocess
-import sys
-from pathlib import Path
+from decimal import Decimal
 
 import pytest
 import typer.main
 
 from cosim.cli import app
+from docs.pictures.draw import DIAGRAMS
+from tests.manual import fences, follow
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+NUMBER = re.compile(r"\d+(?:,\d{3})*(?:\.\d+)?")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-
-
-def fences(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```$", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
 def commands(block):
@@ -26,23 +24,35 @@ def commands(block):
     return [words for line in lines if (words := shlex.split(line, comments=True))]
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != TUTORIAL], ids=lambda page: page.stem
+)
 def test_the_examples_run_in_an_empty_folder(page, tmp_path):
-    """A block whose first line is `# NAME.EXT`, or `! NAME.dss`, is saved as that file."""
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    for language, block in fences(page):
-        if named := re.match(r"[#!] ([\w-]+\.\w+)\n", block):
-            (tmp_path / named[1]).write_text(block, "utf-8")
-        elif language in ("sh", "python"):
-            program = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
-            done = subprocess.run(
-                [*program, block],
-                cwd=tmp_path,
-                env=os.environ | {"PATH": path},
-                capture_output=True,
-                text=True,
-            )
-            assert done.returncode == 0, f"{block}\n{done.stdout}\n{done.stderr}"
+    follow(page, tmp_path)
+
+
+def test_the_tutorial_runs_and_prints_what_it_quotes(tmp_path):
+    quoted = follow(TUTORIAL, tmp_path)
+    assert quoted
+    for block, printed in quoted:
+        for line in block.splitlines():
+            assert any(agree(line, each) for each in printed.splitlines()), f"{line}\n{printed}"
+    for picture in re.findall(r"pictures/(\w+\.png)", TUTORIAL.read_text("utf-8")):
+        assert (tmp_path / picture).exists()
+
+
+def agree(quoted, printed):
+    """The same words and numbers. A number of three digits or more may round the other way."""
+    if NUMBER.sub("", quoted).split() != NUMBER.sub("", printed).split():
+        return False
+    ours, theirs = (
+        [Decimal(number.replace(",", "")) for number in NUMBER.findall(line)]
+        for line in (quoted, printed)
+    )
+    return len(ours) == len(theirs) and all(
+        a == b or (len(a.as_tuple().digits) >= 3 and abs(a - b) <= Decimal(10) ** a.as_tuple()[2])
+        for a, b in zip(ours, theirs, strict=True)
+    )
 
 
 @each_page
@@ -75,3 +85,9 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+@pytest.mark.parametrize("name", DIAGRAMS)
+def test_the_diagrams_are_current(name):
+    stored = (ROOT / "docs" / "pictures" / name).read_text("utf-8")
+    assert stored == DIAGRAMS[name](), "run: python -m docs.pictures.draw"

@@ -28,9 +28,17 @@ _BATTERY_HOURS = 2
 def init(
     model: str | Path, *, out: str | Path = "scenario.toml", force: bool = False
 ) -> pd.DataFrame:
-    """Write a commented scenario for a .dss, a .glm or a bundled feeder, and list its devices.
+    """Write a commented scenario for a feeder, with devices and limits that suit it.
 
-    What the model holds that is not modelled exactly is in `.attrs["warnings"]` of the table.
+    Args:
+        model: A `.dss`, a `.glm`, or the name of a bundled feeder.
+        out: The scenario file to write.
+        force: Replace that file if it exists.
+
+    Returns:
+        A table with a row for each device: its `name`, `kind`, `bus`, rating in `kva`, capacity in
+        `kwh`, and whether it is `defined_in` the model or the scenario. Its `attrs["warnings"]`
+        names what the model holds that is not modelled exactly.
     """
     out = Path(out)
     scenario = scenario_for_model(model)
