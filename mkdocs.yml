@@ -45,7 +45,8 @@ markdown_extensions:
   - toc:
       permalink: true
       slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }  # as GitHub
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      extend_pygments_lang: [{ name: console, lang: bash }]  # commands, written with no prompt
   - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
   - pymdownx.superfences:
       custom_fences:
