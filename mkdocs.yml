@@ -104,3 +104,4 @@ nav:
       - balanced.md
       - balanced-results.md
       - benchmarks.md
+      - Public feeders and data: public-data.md

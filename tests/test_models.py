@@ -5,7 +5,7 @@ import opendssdirect
 import pytest
 
 from cosim.bundled import bundled
-from tests.support import shared
+from tests.support import public
 
 EPRI_EDITION = {
     "ieee13": "13Bus/IEEE13Nodeckt.dss",
@@ -34,7 +34,7 @@ def phasors_pu(dss):
 @pytest.mark.parametrize("load", [0.4, 1.0])
 @pytest.mark.parametrize("name", EPRI_EDITION)
 def test_matches_epri_edition(name, load):
-    theirs = solved(shared(f"feeders/opendss/{EPRI_EDITION[name]}"), f"Set LoadMult={load}")
+    theirs = solved(public(f"feeders/opendss/{EPRI_EDITION[name]}"), f"Set LoadMult={load}")
     ours = solved(bundled("models")[name], f"Set LoadMult={load}")
     assert set(ours.Circuit.AllElementNames()) == set(theirs.Circuit.AllElementNames())
     expected = phasors_pu(theirs)

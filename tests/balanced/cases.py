@@ -8,7 +8,7 @@ from cosim.balanced.opf import Opf
 from cosim.balanced.periods import Periods
 from cosim.balanced.setting import read_setting
 from cosim.balanced.study import load_study
-from tests.support import shared
+from tests.support import public
 
 LINES = """from,to,r_pu,x_pu,b_pu,i_max_pu
 sub,a,0.012,0.02,0.004,2.5
@@ -38,8 +38,8 @@ def write_study(folder, lines=LINES, buses=BUSES, profile=PROFILE, study=STUDY):
     return folder / "study.toml"
 
 
-def shared_setting(name, **feeder):
-    tables = {kind: shared(f"feeders/balanced/{name}_{kind}.csv") for kind in ("lines", "buses")}
+def published_setting(name, **feeder):
+    tables = {kind: public(f"feeders/balanced/{name}_{kind}.csv") for kind in ("lines", "buses")}
     return read_setting(load_study({"feeder": tables | feeder}))
 
 

@@ -13,7 +13,7 @@ from cosim.balanced.study import load_study
 from cosim.bundled import bundled
 from cosim.errors import InputError
 from cosim.network.opendss.read import read_feeder
-from tests.support import shared
+from tests.support import optional, public
 
 SOURCE = "new circuit.c basekv=12.47 pu=1.03 bus1=s r1=0.3 x1=1.5 r0=0.5 x0=3\n"
 LINE = "r1=0.3 x1=0.6 r0=0.9 x0=1.9 c1=300 c0=200 length=4 units=km"
@@ -109,8 +109,8 @@ def test_regulators_settle_at_the_profiles_mean_load():
 
 
 def test_a_gridlabd_model():
-    pytest.importorskip("gridlabd")
-    _, flow = flow_of(shared("feeders/gridlabd/ieee/feeders/test_IEEE_13_FBS.glm"))
+    optional("gridlabd")
+    _, flow = flow_of(public("feeders/gridlabd/ieee/feeders/test_IEEE_13_FBS.glm"))
     assert flow.top[0, 0].real == pytest.approx(3.577, rel=0.02)  # the published head power
 
 

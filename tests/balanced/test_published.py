@@ -10,25 +10,25 @@ from cosim.balanced.conditions import check_conditions, draw_range, mismatches
 from cosim.balanced.loadflow import load_flow
 from cosim.balanced.setting import read_setting
 from cosim.balanced.study import load_study
-from tests.balanced.cases import periods_of, shared_setting, solve
-from tests.support import shared
+from tests.balanced.cases import periods_of, published_setting, solve
+from tests.support import public
 
 BASE_AMPERES = 5000 / (np.sqrt(3) * 24.9)
 
 
 def year_at(periods):
-    year = pd.read_csv(shared("feeders/balanced/year.csv"), index_col="period").loc[periods]
+    year = pd.read_csv(public("feeders/balanced/year.csv"), index_col="period").loc[periods]
     return {"load": year["load"], "solar": year["solar"]}
 
 
 @pytest.mark.parametrize("feeder", ["ieee34", "ieee123"])
 def test_reference_imports_and_infeasible_verdicts(feeder):
-    reference = pd.read_csv(shared("feeders/balanced/reference.csv")).query("feeder == @feeder")
+    reference = pd.read_csv(public("feeders/balanced/reference.csv")).query("feeder == @feeder")
     assert len(reference) == 66
     for (shunts, limits, name), rows in reference.groupby(
         ["shunts", "current_limits", "formulation"]
     ):
-        setting = shared_setting(feeder, shunts=bool(shunts), current_limits=bool(limits))
+        setting = published_setting(feeder, shunts=bool(shunts), current_limits=bool(limits))
         answers = solve(setting, name, **year_at(rows["period"]))
         expected = rows["import_pu"].to_numpy()
         assert answers.statuses == ["infeasible" if np.isnan(x) else "optimal" for x in expected]
@@ -82,7 +82,7 @@ def test_nicks_conditions_on_three_cables():
 )
 @pytest.mark.parametrize("base_mva", [1, 10])
 def test_corollary_5_on_the_sce_circuits(name, kv, ohms, right_side, base_mva):
-    setting = shared_setting(name, base_mva=base_mva)
+    setting = published_setting(name, base_mva=base_mva)
     weights = mismatches(setting.feeder.grid.lines)[0]
     assert weights.max() * kv**2 / base_mva == pytest.approx(ohms, abs=5e-5)
     conditions = {each.condition: each for each in check_conditions(setting, periods_of(), True)}
@@ -92,7 +92,7 @@ def test_corollary_5_on_the_sce_circuits(name, kv, ohms, right_side, base_mva):
 
 
 def test_sce47_flows_threshold_and_voltage_bound():
-    setting = shared_setting("sce47")
+    setting = published_setting("sce47")
     least, lines = draw_range(setting, None).least, setting.feeder.grid.lines
     assert lines.downstream_sum(least.real).min() == pytest.approx(-6.4)
     assert lines.downstream_sum(least.imag).min() == pytest.approx(-22.5)
@@ -108,7 +108,7 @@ def test_sce47_flows_threshold_and_voltage_bound():
 
 
 def test_a_penalty_makes_gan_exact_under_a_binding_current_limit():
-    setting, noon = shared_setting("ieee123", shunts=False), year_at([1572])
+    setting, noon = published_setting("ieee123", shunts=False), year_at([1572])
     plain = solve(setting, "gan", **noon).figures
     assert plain["max_residual"][0] > 0.1 and plain["current_violation_pu"][0] > 0.01
     penalised = solve(replace(setting, current_penalty=0.01), "gan", **noon).figures
@@ -118,13 +118,13 @@ def test_a_penalty_makes_gan_exact_under_a_binding_current_limit():
 
 def test_huang_needs_variable_capacitors_on_ieee123():
     night = year_at([0])
-    assert solve(shared_setting("ieee123"), "huang", **night).statuses == ["infeasible"]
-    variable = shared_setting("ieee123", variable_capacitors=True)
+    assert solve(published_setting("ieee123"), "huang", **night).statuses == ["infeasible"]
+    variable = published_setting("ieee123", variable_capacitors=True)
     assert solve(variable, "huang", **night).statuses == ["optimal"]
 
 
 def test_a_reactive_import_just_out_of_reach_gets_a_verdict():
-    setting = shared_setting("ieee34", shunts=False, current_limits=False)
+    setting = published_setting("ieee34", shunts=False, current_limits=False)
     evenings = year_at([186, 259, 500, 714])
     nearest = solve(replace(setting, objective="reactive_target"), "nonconvex", **evenings)
     assert (nearest.figures["import_q_pu"] < -0.01).all()

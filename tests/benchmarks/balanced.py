@@ -11,15 +11,18 @@ import pandas as pd
 
 import cosim
 from cosim.balanced.formulations import FORMULATIONS
-from tests.benchmarks.bobo import DATA, FEEDERS
+from tests.benchmarks.bobo import FEEDERS
+from tests.benchmarks.public import required
 from tests.benchmarks.tables import print_table
 
 
 def study(feeder, every):
-    tables = {kind: DATA / f"{feeder}_{kind}.csv" for kind in ("lines", "buses")}
+    tables = {
+        kind: required(f"feeders/balanced/{feeder}_{kind}.csv") for kind in ("lines", "buses")
+    }
     return {
         "feeder": tables | {"variable_capacitors": True},
-        "profiles": {"file": DATA / "year.csv", "every": every},
+        "profiles": {"file": required("feeders/balanced/year.csv"), "every": every},
     }
 
 

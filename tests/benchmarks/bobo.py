@@ -19,10 +19,9 @@ from joblib import Parallel, delayed
 from cosim.balanced.answers import solve_periods
 from cosim.balanced.comparison import SOLVED
 from cosim.balanced.opf import Opf
+from tests.benchmarks.public import required
 from tests.benchmarks.tables import print_table
-from tests.support import SHARED
 
-DATA = SHARED / "feeders" / "balanced"
 FEEDERS = ("ieee34", "ieee123")
 BLOCKS = 73  # block k holds the hours k, k + 73, ...: five at each time of day
 INEXACT = 1e-2
@@ -87,8 +86,8 @@ def base_setting(feeder, network):
 
     shunts, limits = network.rstrip("*").split("-")
     keys = {
-        "feeder.lines": DATA / f"{feeder}_lines.csv",
-        "feeder.buses": DATA / f"{feeder}_buses.csv",
+        "feeder.lines": required(f"feeders/balanced/{feeder}_lines.csv"),
+        "feeder.buses": required(f"feeders/balanced/{feeder}_buses.csv"),
         "feeder.shunts": shunts == "S",
         "feeder.current_limits": limits == "C",
         "feeder.variable_capacitors": network.endswith("*"),
@@ -149,7 +148,7 @@ def solve_block(feeder, hours):
 
 def read_year():
     """The hours, each with its block and the first hour in block order that has its values."""
-    year = pd.read_csv(DATA / "year.csv")
+    year = pd.read_csv(required("feeders/balanced/year.csv"))
     # Steps of 45, near the golden section of 73, spread the first blocks over the days too.
     order = {(45 * rank) % BLOCKS: rank for rank in range(BLOCKS)}
     year["block"] = (year["period"] % BLOCKS).map(order)
@@ -255,6 +254,7 @@ def main():
     parser.add_argument("--blocks", type=int, default=BLOCKS, help="of 120 hours each")
     parser.add_argument("--workers", type=int, default=-1, help="by default, one per core")
     arguments = parser.parse_args()
+    required("feeders/balanced")
     folder = arguments.cache
     folder.mkdir(parents=True, exist_ok=True)
     wanted = range(min(arguments.blocks, BLOCKS))

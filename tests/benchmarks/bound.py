@@ -16,16 +16,16 @@ from cosim.network.opendss.read import read_feeder
 from cosim.plants.plant import Plant
 from cosim.scenario.load import load_scenario
 from cosim.workflows.init import init
+from tests.benchmarks.public import if_present
 from tests.benchmarks.tables import print_header, print_row
-from tests.support import SHARED
+from tests.reference.scenarios import LOAD_SCALES, an_hour, reference
 
-MODELS = {
-    "IEEE 34": "ieee34",
-    "IEEE 37": "ieee37",
-    "European LV": SHARED / "feeders/opendss/LVTestCase/Master.dss",
-    "EPRI ckt5": SHARED / "feeders/opendss/ckt5/Master_ckt5.dss",
-    "EPRI ckt24": SHARED / "feeders/opendss/ckt24/master_ckt24.dss",
-    "8500-node, 50 sites": SHARED / "feeders/opendss/8500-Node/Master.dss",
+BUNDLED = {"IEEE 34": "ieee34", "IEEE 37": "ieee37"}
+PUBLIC = {
+    "European LV": "LVTestCase/Master.dss",
+    "EPRI ckt5": "ckt5/Master_ckt5.dss",
+    "EPRI ckt24": "ckt24/master_ckt24.dss",
+    "8500-node, 50 sites": "8500-Node/Master.dss",
 }
 OBJECTIVES = {
     "`phase_losses`": {"controller.objective": "phase_losses"},
@@ -75,13 +75,22 @@ def roofs(count):
 
 
 def row(label, source, overrides, steps):
-    if not (isinstance(source, str) or source.exists()):
-        return
     decisions, seconds = closed_loop(source, overrides, steps)
     gaps = [each.gap_percent for each in decisions if each.gap_percent is not None]
     figures = (f"{np.median(gaps):.2g}", f"{max(gaps):.2g}") if gaps else ("", "")
     cost = f"{1000 * np.median(seconds):.1f}" if seconds else ""
     print_row(label, f"{len(gaps)} of {steps}", *figures, cost)
+
+
+def public_rows(scenario):
+    for label, master in PUBLIC.items():
+        if not (model := if_present(f"feeders/opendss/{master}")):
+            continue
+        init(model, out=scenario, force=True)
+        sites = fifty_sites(model) if label.endswith("50 sites") else {}
+        row(label, scenario, {"limits.v_min": 0.9, **sites}, 3)
+        for count in (250, 1000) if label == "EPRI ckt5" else ():
+            row(f"{label}, {count:,} roofs", scenario, roofs(count), 3)
 
 
 def main():
@@ -92,22 +101,18 @@ def main():
     print_header(
         "Case", "Steps with a bound", "Median gap, %", "Largest gap, %", "Median CPU time, ms"
     )
-    shared = {path.stem: path for path in sorted((SHARED / "scenarios").glob("*.toml"))}
-    for name, path in shared.items():
-        row(f"`{name}`, shared", path, {}, hour)
-    high_load = SHARED / "scenarios/ieee123_high_load.toml"
-    row("`ieee123_high_load`, 300 steps ahead", high_load, {"controller.horizon": "300min"}, 3)
+    for name in LOAD_SCALES:
+        row(f"`{name}`", reference(name), an_hour(name), hour)
+    high_load = reference("ieee123_high_load")
+    ahead = [*an_hour(high_load.stem), "controller.horizon=300min"]
+    row("`ieee123_high_load`, 300 steps ahead", high_load, ahead, 3)
     with tempfile.TemporaryDirectory() as folder:
-        for label, model in MODELS.items():
-            if isinstance(model, str) or (model.exists() and not short):
-                scenario = Path(folder) / "scenario.toml"
-                init(model, out=scenario, force=True)
-                steps = few if isinstance(model, str) else 3
-                sites = fifty_sites(model) if label.endswith("50 sites") else {}
-                row(label, scenario, {"limits.v_min": 0.9, **sites}, steps)
-        for count in () if short or not MODELS["EPRI ckt5"].exists() else (250, 1000):
-            init(MODELS["EPRI ckt5"], out=scenario, force=True)
-            row(f"EPRI ckt5, {count:,} roofs", scenario, roofs(count), 3)
+        scenario = Path(folder) / "scenario.toml"
+        for label, model in BUNDLED.items():
+            init(model, out=scenario, force=True)
+            row(label, scenario, {"limits.v_min": 0.9}, few)
+        if not short:
+            public_rows(scenario)
     for label, overrides in OBJECTIVES.items():
         row(f"`ieee123_high_load`, {label}", high_load, overrides, few)
     for name in ("arbitrage", "peak_shaving", "head_tracking"):

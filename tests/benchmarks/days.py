@@ -1,6 +1,6 @@
 """A day with native devices, the model's shapes and no control, against plain OpenDSS.
 
-Run as `python -m tests.benchmarks.days`. The public feeders are read from ../shared.
+Run as `python -m tests.benchmarks.days`. Three rows need the public feeders.
 """
 
 import tempfile
@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from cosim.plants.plant import Plant
+from tests.benchmarks.public import if_present
 from tests.benchmarks.tables import print_header, print_row
 from tests.circuits import case_of
 from tests.network.properties import TINY, mode_of, plain_day, write_tiny
-from tests.support import SHARED
 
 MASTERS = {
     "European LV": "LVTestCase/Master.dss",
@@ -44,7 +44,8 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for name, master in MASTERS.items():
-            path = SHARED / "feeders/opendss" / master
+            if not (path := if_present(f"feeders/opendss/{master}")):
+                continue
             voltage, head = errors(path, "yearly", "2026-06-21", JUNE_21, 1, 1440, folder)
             print_row(name, "1 min", f"{voltage:.0e}", f"{head:.0e}")
         for kind, bodies in TINY.items():

@@ -2,8 +2,8 @@
 
     python -m tests.benchmarks.federation [day] [paced] [hosts] [--short]
 
-`day` needs ../shared. `hosts` needs Linux, root and iproute2: it makes two network namespaces
-joined by a veth pair, and removes them.
+`hosts` needs Linux, root and iproute2: it makes two network namespaces joined by a veth pair, and
+removes them.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import psutil
 import cosim
 from tests.benchmarks.tables import print_table
 from tests.federation.runs import Watched, started
-from tests.support import SHARED
+from tests.reference.scenarios import an_hour, reference
 
 ADDRESSES = ("10.77.0.1", "10.77.0.2")  # they exist only inside the two namespaces
 
@@ -32,12 +32,11 @@ def milliseconds(column):
 
 
 def day(scratch, short):
-    scenario = SHARED / "scenarios" / "ieee123_high_load.toml"
-    if not scenario.exists():
-        return print("day: skipped, as it needs ../shared\n")
+    scenario = reference("ieee123_high_load")
     cosim.run(scenario, out=scratch / "warm", overrides=["time.duration=2min"])  # compiles once
     steps = 120 if short else 1440
-    settings = ("--set=time.start=2018-10-14T00:00:00", f"--set=time.duration={steps}min")
+    whole_day = ("time.start=2026-06-21T00:00:00", f"time.duration={steps}min")
+    settings = (f"--set={each}" for each in (*an_hour(scenario.stem), *whole_day))
     command = (sys.executable, "-m", "cosim", "run", scenario, "--out", scratch / "day", *settings)
     began, megabytes = time.monotonic(), {}
     with started(*command) as process:

@@ -1,6 +1,6 @@
 """`cosim check`, then `cosim init` and a ten-minute `cosim run`, on each public OpenDSS feeder.
 
-Run as `python -m tests.benchmarks.feeders [--short]`. The feeders are read from ../shared.
+Run as `python -m tests.benchmarks.feeders [--short]`. It needs the public feeders.
 """
 
 import argparse
@@ -9,8 +9,8 @@ import time
 from pathlib import Path
 
 import cosim
+from tests.benchmarks.public import required
 from tests.benchmarks.tables import print_header, print_row
-from tests.support import SHARED
 
 MASTERS = {
     "IEEE 4, delta-wye": "4Bus-DY-Bal/4Bus-DY-Bal.DSS",
@@ -65,7 +65,7 @@ def main():
     print_header(*COLUMNS)
     for name, master in masters:
         with tempfile.TemporaryDirectory() as folder:
-            cells = measure(SHARED / "feeders/opendss" / master, Path(folder))
+            cells = measure(required(f"feeders/opendss/{master}"), Path(folder))
         print_row(name, *cells)
 
 

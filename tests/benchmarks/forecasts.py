@@ -1,17 +1,21 @@
 """A cloudy day of IEEE 123 under persistence forecasts, controller by controller.
 
-Run as `python -m tests.benchmarks.forecasts [--short]`. It reads ../shared.
+Run as `python -m tests.benchmarks.forecasts [--short]`. It needs the measured cloudy day.
 """
 
 import argparse
-import sys
 import tempfile
 from pathlib import Path
 
 import cosim
-from tests.support import SHARED
+from tests.benchmarks.public import required
+from tests.reference.scenarios import reference
 
-SCENARIO = SHARED / "scenarios" / "ieee123_high_load.toml"
+SCENARIO = reference("ieee123_high_load")
+SITES = (
+    *("11.1", "16.3", "22.2", "33.1", "39.2", "48.1", "50.3", "56.2"),
+    *("65.3", "71.1", "76.2", "85.3", "88.1", "96.2", "104.3", "114.1"),
+)
 PLAIN, GUARDED = "`reduced`", '`reduced`, correction, `margin = "auto"`'
 CONTROLLERS = {
     "`none`": {"controller.method": "none"},
@@ -26,9 +30,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--short", action="store_true", help="the cloudiest half hour only")
     start, duration = ("13:00", "30min") if parser.parse_args().short else ("00:00", "1d")
-    if not SCENARIO.exists():
-        sys.exit(f"This benchmark needs {SCENARIO}.")
+    measured = {"file": str(required("profiles/cloudy_day.csv"))}
     day = {
+        "battery": [{"name": f"b{n}", "bus": s, "kva": 50, "kwh": 40} for n, s in enumerate(SITES)],
+        "pv": [{"name": f"pv{n}", "bus": s, "kva": 100} for n, s in enumerate(SITES)],
+        "profiles.load": measured | {"scale": 1.6},
+        "profiles.solar": measured,
         "time.start": f"2018-10-14T{start}",
         "time.duration": duration,
         "forecast.method": "persistence",

@@ -1,6 +1,7 @@
 """GridLAB-D against the controller's model and against OpenDSS, and what `validate` finds.
 
-Run as `python -m tests.benchmarks.gridlabd [--short] [TABLE...]`. Some feeders are in ../shared.
+Run as `python -m tests.benchmarks.gridlabd [--short] [TABLE...]`.
+The tables `models` and `conversion`, and one row of `loop`, need the public feeders.
 """
 
 import argparse
@@ -20,9 +21,9 @@ from cosim.network.gridlabd.read import read_model
 from cosim.plants.gridlabd import export_glm
 from cosim.plants.plant import ENGINES, open_engine
 from tests.benchmarks.feeders import MASTERS
+from tests.benchmarks.public import if_present, required
 from tests.benchmarks.tables import print_header, print_row
 from tests.circuits import case_of
-from tests.support import SHARED
 
 NONE = np.zeros(0)
 SHORT_MASTERS = 6
@@ -44,7 +45,9 @@ def loop(folder, short):
             done = run(name, folder, short, **keys).summary
             error, loss = done["max_voltage_error_pu"], 100 * abs(done["losses_kwh"] / truth - 1)
             yield name, loads, solver, done["steps"], f"{error:.0e}", f"{loss:.5f}%"
-    cosim.init(SHARED / "feeders/gridlabd/taxonomy/test_R1-12.47-4.glm", out=folder / "r1.toml")
+    if not (model := if_present("feeders/gridlabd/taxonomy/test_R1-12.47-4.glm")):
+        return
+    cosim.init(model, out=folder / "r1.toml")
     done = run(folder / "r1.toml", folder, short).summary
     yield "R1-12.47-4", "native", "FBS", done["steps"], f"{done['max_voltage_error_pu']:.0e}", ""
 
@@ -69,7 +72,7 @@ def laws(folder, short):
 
 def models(folder, short):
     yield "File", "Nodes", "Solver", "`check` error, p.u."
-    paths = sorted((SHARED / "feeders/gridlabd").rglob("test_*.glm"))
+    paths = sorted(required("feeders/gridlabd").rglob("test_*.glm"))
     for path in paths[: SHORT_MASTERS if short else None]:
         row = cosim.check(path).iloc[0]
         used = read_model(path).snapshot.solver
@@ -79,7 +82,7 @@ def models(folder, short):
 def conversion(folder, short):
     yield "Feeder", "Nodes", "Solver", "Voltage error, p.u.", "Loss error"
     for title, master in list(MASTERS.items())[: SHORT_MASTERS if short else None]:
-        case = case_of(SHARED / "feeders/opendss" / master)
+        case = case_of(required(f"feeders/opendss/{master}"))
         ones, size = np.ones(len(case.feeder.loads)), f"{len(case.feeder.nodes):,}"
         try:
             with closing(open_engine(case, "gridlabd")) as engine:

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from tests.benchmarks.tables import print_header, print_row
 from tests.reference.plain import STEP_HOURS, Circuit
+from tests.reference.scenarios import OPTIMA, reference
 
 STEPS = 30
 EFFICIENCY = 0.95
@@ -126,8 +127,7 @@ class Search:
 
 
 if __name__ == "__main__":
-    folder = Path(__file__).parents[1] / "reference"
     print_header("Scenario", "Devices off, kWh", "Optimum, kWh", "Room to a limit, p.u.")
-    for scenario in map(Path, sys.argv[1:] or sorted(folder.glob("*.toml"))):
+    for scenario in map(Path, sys.argv[1:] or map(reference, OPTIMA)):
         off, best, room = Search(scenario).run()
         print_row(scenario.stem, f"{off:.5f}", f"{best:.5f}", f"{room:.1e}")

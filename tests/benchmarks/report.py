@@ -12,10 +12,8 @@ import tracemalloc
 from pathlib import Path
 
 import cosim
+from tests.benchmarks.public import if_present
 from tests.benchmarks.tables import print_header, print_row
-from tests.support import SHARED
-
-LARGE = SHARED / "feeders/opendss/8500-Node/Master.dss"
 
 
 def played(scenario, out, length, *more):
@@ -50,8 +48,8 @@ def main():
         if short:
             return
         measure("IEEE 123, 32 devices, 1,440 steps", played("ieee123", root / "day", "1d"))
-        if LARGE.exists():
-            cosim.init(LARGE, out=root / "large.toml")
+        if large := if_present("feeders/opendss/8500-Node/Master.dss"):
+            cosim.init(large, out=root / "large.toml")
             measure("8500-node feeder, 60 steps", played(root / "large.toml", root / "large", "1h"))
             roofs = "fleet=[{share=1,pv={kva=4},battery={kva=3,kwh=8}}]"
             fleet = played(root / "large.toml", root / "roofs", "1h", roofs)

@@ -1,10 +1,10 @@
 """Control from few sensors and a wrong model: violations, realised risk, cost in time, and a peak.
 
-Run as `python -m tests.benchmarks.sensors [ieee123] [ckt5] [risk] [peak]`. It reads ../shared.
+Run as `python -m tests.benchmarks.sensors [ieee123] [ckt5] [risk] [peak]`.
+All but `peak` need the public feeders and the measured days.
 """
 
 import argparse
-import sys
 import tempfile
 import time
 from contextlib import closing
@@ -22,9 +22,8 @@ from cosim.federation.impairments import Impairments
 from cosim.network.opendss.read import read_feeder
 from cosim.plants.plant import Plant
 from cosim.scenario.load import load_scenario
-from tests.support import SHARED
+from tests.benchmarks.public import required
 
-FEEDERS = SHARED / "feeders" / "opendss"
 SENSED = {"sensors.voltages": "devices"}
 IGNORED, ESTIMATED, MEASURED = "Readings ignored", "Head and devices", "Everything measured"
 CONTROLLERS = {
@@ -38,7 +37,7 @@ CONTROLLERS = {
 
 def write_profiles(path, loads, homes, seed):
     """Two days. Each load is a steady part, and the mean of some households, others on each day."""
-    files = sorted((FEEDERS / "LVTestCase").glob("*/load_profile_*.txt"))
+    files = sorted(required("feeders/opendss/LVTestCase").glob("*/load_profile_*.txt"))
     households, random = np.array([np.loadtxt(file) for file in files]), np.random.default_rng(seed)
     days = []
     for _ in range(2):
@@ -48,7 +47,7 @@ def write_profiles(path, loads, homes, seed):
     values = np.hstack(days)
     table = pd.DataFrame((0.3 + 0.7 * values / values.mean(axis=0).max()).T.round(4), columns=loads)
     suns = [
-        pd.read_csv(SHARED / "profiles" / f"{sky}_day.csv")["solar"] for sky in ("clear", "cloudy")
+        pd.read_csv(required(f"profiles/{sky}_day.csv"))["solar"] for sky in ("clear", "cloudy")
     ]
     table["solar"] = np.concatenate(suns)
     table.index = pd.date_range("2018-10-13", periods=2880, freq="min", name="time")
@@ -57,7 +56,8 @@ def write_profiles(path, loads, homes, seed):
 
 def write_scenario(folder, name, seed=0):
     is_small = name == "ieee123"
-    master = FEEDERS / ("123Bus/IEEE123Master.dss" if is_small else "ckt5/Master_ckt5.dss")
+    model = "123Bus/IEEE123Master.dss" if is_small else "ckt5/Master_ckt5.dss"
+    master = required(f"feeders/opendss/{model}")
     feeder, profiles = read_feeder(master), folder / "profiles.parquet"
     loads = [load.name.partition(".")[2] for load in feeder.loads if not load.is_part]
     write_profiles(profiles, loads, 15 if is_small else 4, seed)
@@ -179,7 +179,7 @@ def risk(folder):
 
 
 def peak():
-    scenario = SHARED / "cases" / "dispatch" / "persistence-peak" / "scenario.toml"
+    scenario = Path(__file__).with_name("peak_day.toml")
     none = play(scenario, {"controller.method": "none"})
     print("| Forecast | Fall in peak, kW | Node-minutes outside limits | Curtailed, kWh |")
     print("|---|---:|---:|---:|")
@@ -195,8 +195,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["ieee123", "ckt5", "risk", "peak"])
     studies = parser.parse_args().studies
-    if not FEEDERS.exists():
-        sys.exit(f"This benchmark needs {FEEDERS}.")
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         for name in ("ieee123", "ckt5"):
             if name in studies:

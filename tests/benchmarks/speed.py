@@ -24,13 +24,14 @@ from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.network import iteration
 from cosim.network.opendss.read import read_feeder
 from tests.benchmarks import federation
+from tests.benchmarks.public import if_present
 from tests.benchmarks.tables import print_header, print_row
-from tests.dispatch.reduced.test_method import OPTIMA, Study
-from tests.support import SHARED
+from tests.dispatch.reduced.test_method import Study
+from tests.reference.replay import failures
+from tests.reference.scenarios import OPTIMA, an_hour, reference
 
-HIGH_LOAD = SHARED / "scenarios/ieee123_high_load.toml"
-THREE_PHASE = SHARED / "scenarios/ieee123_three_phase.toml"
-LARGE_FEEDER = SHARED / "feeders/opendss/8500-Node/Master.dss"
+HIGH_LOAD = (reference("ieee123_high_load"), *an_hour("ieee123_high_load"))
+THREE_PHASE = (reference("ieee123_three_phase"), *an_hour("ieee123_three_phase"))
 DAY_IN_BLOCKS = 'controller.horizon=["30x1min", "6x15min", "22x1h"]'
 
 
@@ -70,28 +71,27 @@ def accuracy(folder):
         "Scenario", "Optimum, kWh", "Method", "Plan, kWh", "Violation, p.u.", "Gap, %", "Replay"
     )
     for name, optimum in OPTIMA.items():
-        scenario = SHARED / f"scenarios/{name}.toml"
+        scenario = reference(name)
         for method in ("reduced", "relaxed"):
             run = measure(folder, "dispatch", scenario, f"controller.method={method}").run
-            replay = [sys.executable, SHARED / "tools/replay.py", scenario, run.path]
-            failed = subprocess.run(replay, capture_output=True).returncode
+            failed = failures(scenario, run.path)
             first, violation = run.steps.iloc[0], run.summary["max_violation_pu"]
-            figures = f"{first['objective']:.4f}", f"{violation:.0e}", f"{first['gap_percent']:.2g}"
+            figures = f"{first['objective']:.5f}", f"{violation:.0e}", f"{first['gap_percent']:.2g}"
             print_row(name, optimum, f"`{method}`", *figures, "fails" if failed else "passes")
 
 
-def large_scenario(folder):
+def large_scenario(model, folder):
     """Fifty single-phase sites on the primary, drawn with a seed."""
-    feeder = read_feeder(LARGE_FEEDER)
+    feeder = read_feeder(model)
     primary = [n for n in feeder.monitors.names if 7 < feeder.base_kv[feeder.node_index[n]] < 8]
     sites = np.random.default_rng(1).choice(primary, 50, replace=False).tolist()
-    profile = {"file": str(SHARED / "profiles/cloudy_day.csv")}
+    profile = {"synthetic": "cloudy"}
     scenario = {
         "format": 1,
         "battery": [{"name": f"b{n}", "bus": s, "kva": 50, "kwh": 40} for n, s in enumerate(sites)],
         "pv": [{"name": f"pv{n}", "bus": site, "kva": 100} for n, site in enumerate(sites)],
-        "feeder": {"model": str(LARGE_FEEDER)},
-        "time": {"start": datetime.datetime(2018, 10, 14, 13), "duration": "15min"},
+        "feeder": {"model": str(model)},
+        "time": {"start": datetime.datetime(2026, 6, 21, 12), "duration": "15min"},
         "profiles": {"load": profile | {"scale": 1.6}, "solar": profile},
         "controller": {"terminal": "free"},
     }
@@ -101,19 +101,22 @@ def large_scenario(folder):
 
 
 def steps(folder):
-    large, no_bound = large_scenario(folder), "controller.bound=false"
-    wide = ("limits.v_min=0.9", "limits.v_max=1.06")
+    no_bound, wide = "controller.bound=false", ("limits.v_min=0.9", "limits.v_max=1.06")
     cases = {
-        "IEEE 123, 16 sites, 30 steps": [HIGH_LOAD],
-        "without the bound": [HIGH_LOAD, no_bound],
-        "`relaxed`, five minutes": [HIGH_LOAD, "controller.method=relaxed", "time.duration=5min"],
-        "16 three-phase sites": [THREE_PHASE],
-        "300 steps": [HIGH_LOAD, "controller.horizon=300min"],
-        "a day in 58 blocks": [HIGH_LOAD, DAY_IN_BLOCKS],
-        "8500-node, 50 sites, 0.9 to 1.06 p.u.": [large, *wide],
-        "the same without the bound": [large, *wide, no_bound],
-        "the same, 0.95 to 1.05 p.u. (not reachable)": [large, no_bound],
+        "IEEE 123, 16 sites, 30 steps": HIGH_LOAD,
+        "without the bound": [*HIGH_LOAD, no_bound],
+        "`relaxed`, five minutes": [*HIGH_LOAD, "controller.method=relaxed", "time.duration=5min"],
+        "16 three-phase sites": THREE_PHASE,
+        "300 steps": [*HIGH_LOAD, "controller.horizon=300min"],
+        "a day in 58 blocks": [*HIGH_LOAD, DAY_IN_BLOCKS],
     }
+    if model := if_present("feeders/opendss/8500-Node/Master.dss"):
+        large = large_scenario(model, folder)
+        cases |= {
+            "8500-node, 50 sites, 0.9 to 1.06 p.u.": [large, *wide],
+            "the same without the bound": [large, *wide, no_bound],
+            "the same, 0.95 to 1.05 p.u. (not reachable)": [large, no_bound],
+        }
     print_header(
         "Closed loop", "Median step, ms", "Ratio", "First step, ms", "Rounds", "Memory, MB"
     )
@@ -156,13 +159,13 @@ def kernels(_):
     solve = InteriorPoint.solve
     for sites, scenario in (("single", HIGH_LOAD), ("three", THREE_PHASE)):
         with mock.patch.object(InteriorPoint, "solve", autospec=True, side_effect=solve) as spy:
-            list(Study(scenario).loop(3))
+            list(Study(*scenario).loop(3))
         last = spy.call_args.args
         ours = seconds(lambda last=last: solve(*last))
         theirs = seconds(lambda last=last: solve_with_clarabel(last[0]._layout, last[1]), 1)
         compare(f"A warm cone program, {sites}-phase sites", ours, "Clarabel", theirs)
 
-    matrix, no_ports = Study(HIGH_LOAD).case.feeder.admittance, np.zeros((0, 2), np.int64)
+    matrix, no_ports = Study(*HIGH_LOAD).case.feeder.admittance, np.zeros((0, 2), np.int64)
     currents = np.ones((30, matrix.shape[0]), complex)
     factors, lu = iteration.factor(matrix, no_ports), splu(sparse.csc_array(matrix))
     none, packed, work = simd.empty(4, 0), simd.pack(currents), simd.empty(1, 2 * lu.shape[0] + 2)
@@ -178,8 +181,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     chosen = parser.parse_args().parts or parts
-    if not SHARED.exists():
-        sys.exit("This benchmark reads its scenarios from ../shared.")
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         for name in chosen:
             parts[name](Path(folder))

@@ -1,10 +1,10 @@
 """A cloudy day with dispatched taps and capacitors, against the feeder's own controls.
 
-Run as `python -m tests.benchmarks.taps [day|speed|foresight] [34 123 8500]`. It reads ../shared.
+Run as `python -m tests.benchmarks.taps [day|speed|foresight] [34 123 8500]`.
+It needs the public feeders and the measured days.
 """
 
 import argparse
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -16,9 +16,9 @@ import cosim
 from cosim.case import load_case
 from cosim.dispatch.controller import Controller
 from cosim.plants.plant import Plant
+from tests.benchmarks.public import required
 from tests.benchmarks.tables import print_header, print_row
 from tests.positions.plain import Plain, replay_error
-from tests.support import SHARED
 
 WEIGHTS = {"losses": 1, "curtailment": 1, "operations": 0.4}
 # The master, the number of sites, and each site's PV in kVA. Its battery is half of that.
@@ -35,13 +35,13 @@ CONTROLLERS = {
 
 
 def master(name):
-    return SHARED / "feeders" / "opendss" / FEEDERS[name][0]
+    return required(f"feeders/opendss/{FEEDERS[name][0]}")
 
 
 def scenario(name, keys):
     """The sites are spread evenly through the model's list of medium-voltage nodes."""
     _, sites, kva = FEEDERS[name]
-    profile = {"file": str(SHARED / "profiles" / "cloudy_day.csv")}
+    profile = {"file": str(required("profiles/cloudy_day.csv"))}
     base = {
         "feeder.model": str(master(name)),
         "battery": [],
@@ -154,8 +154,6 @@ def main():
     parser.add_argument("study", choices=[each.__name__ for each in HEADERS])
     parser.add_argument("feeders", nargs="*", default=list(FEEDERS))
     arguments = parser.parse_args()
-    if not SHARED.exists():
-        sys.exit(f"This benchmark needs {SHARED}.")
     study = next(each for each in HEADERS if each.__name__ == arguments.study)
     print_header("Feeder", *HEADERS[study])
     with threadpool_limits(1):

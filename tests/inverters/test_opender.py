@@ -10,8 +10,9 @@ from cosim.network.opendss.read import read_feeder
 from cosim.network.voltmeters import Voltmeter, Voltmeters
 from cosim.scenario.device_schema import SECTIONS
 from tests.circuits import HEAD, TAIL, write
+from tests.support import optional
 
-opender = pytest.importorskip("opender")
+opender = optional("opender")
 
 KVA = 100
 ANGLES = np.radians([0, -120, 120])

@@ -12,7 +12,7 @@ from cosim.network.powerflow import PowerFlow
 from cosim.plants.plant import Plant
 from tests.circuits import case_of
 from tests.network.properties import INERT, INERT_IN_ALL, TINY, mode_of, plain_day, write_tiny
-from tests.support import shared
+from tests.support import public
 
 DAY = {
     "time.start": "2026-01-01T00:00:00",
@@ -86,7 +86,7 @@ def test_the_baseline_of_dispatched_devices_is_what_the_model_does(body, tmp_pat
     [("LVTestCase/Master.dss", 10), ("ckt5/Master_ckt5.dss", 60), ("ckt24/master_ckt24.dss", 180)],
 )
 def test_a_day_of_a_public_feeder_matches_plain_opendss(master, minutes, tmp_path):
-    path, steps, step = shared(f"feeders/opendss/{master}"), 1440 // minutes, f"{minutes}min"
+    path, steps, step = public(f"feeders/opendss/{master}"), 1440 // minutes, f"{minutes}min"
     june = {"time.start": "2026-06-21T00:00:00", "time.step": step, "controller.horizon": step}
     case = case_of(path, DAY | june | {"feeder.devices": "native"})
     with closing(Plant(case)) as plant:

@@ -14,6 +14,7 @@ from cosim.signals import Setpoints
 from tests.circuits import HEAD, REGULATOR, TAIL, PlainOpendss, case_of, write
 from tests.network.properties import plain_day, write_tiny
 from tests.network.test_days import DAY, assert_matches
+from tests.support import optional
 
 DEVICES = """
 new pvsystem.east bus1=b kv=12.47 kva=1100 pmpp=1000 daily=sun %cutin=30 %cutout=11
@@ -104,7 +105,7 @@ def test_a_dispatched_element_keeps_its_limits(tmp_path):
 @pytest.mark.parametrize("devices", ["native", "control"])
 def test_other_engines_follow_the_models_devices(engine, devices, tmp_path):
     if engine == "gridlabd":
-        pytest.importorskip("gridlabd")
+        optional("gridlabd")
     path = write_tiny(tmp_path, DEVICES + VOLT_VAR + "edit vsource.source daily=volts")
     case = case_of(path, DAY | {"feeder.devices": devices})
     plant = Plant(case, engine, uncommanded=True)
@@ -225,7 +226,7 @@ def test_what_is_left_alone_without_the_models_shapes_holds_its_power(element, t
 
 
 def test_an_exported_glm_has_native_devices_at_their_snapshots_power(tmp_path):
-    pytest.importorskip("gridlabd")
+    optional("gridlabd")
     path = write_tiny(tmp_path, DEVICES)
     case = case_of(path, {"feeder.devices": "native", "feeder.load_model": "constant_power"})
     row, plain = cosim.check(export_glm(case, tmp_path)[0]).iloc[0], PlainOpendss(path)

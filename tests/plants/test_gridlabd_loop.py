@@ -6,7 +6,7 @@ import pytest
 import cosim
 from tests.circuits import write
 from tests.glm_models import SPUR
-from tests.support import cosim_command, shared
+from tests.support import cosim_command, public
 
 SHORT = ["time.duration=3min", "controller.horizon=3min", "controller.bound=false"]
 
@@ -24,7 +24,7 @@ def test_predictions_and_losses_hold_against_the_sweep_of_gridlabd(name, tmp_pat
 
 
 def test_init_then_run_on_a_taxonomy_feeder(tmp_path):
-    cosim.init(shared("feeders/gridlabd/taxonomy/test_R1-12.47-3.glm"), out=tmp_path / "r1.toml")
+    cosim.init(public("feeders/gridlabd/taxonomy/test_R1-12.47-3.glm"), out=tmp_path / "r1.toml")
     run = cosim.run(tmp_path / "r1.toml", out=tmp_path / "run", overrides=SHORT, report=False)
     assert run.summary["status"] == "complete"
     assert run.summary["max_voltage_error_pu"] < 1e-5

@@ -10,7 +10,7 @@ from cosim.network.powerflow import PowerFlow
 from cosim.plants.plant import Plant
 from cosim.signals import Setpoints
 from tests.circuits import CIRCUITS, HEAD, TAIL, PlainOpendss, case_of, write
-from tests.support import shared
+from tests.support import public
 
 DEVICES = {
     "battery": [{"name": "b1", "bus": "b.1", "kva": 100, "kw": 80, "kwh": 200}],
@@ -176,7 +176,7 @@ def test_a_load_on_the_jump_in_its_law_is_reported(engine, tmp_path):
 
 
 def test_of_several_solutions_the_plant_finds_the_one_that_a_plain_script_does(tmp_path):
-    path, loads = shared("feeders/opendss/ckt24/master_ckt24.dss"), [0.6, 0.5, 0.45]
+    path, loads = public("feeders/opendss/ckt24/master_ckt24.dss"), [0.6, 0.5, 0.45]
     overrides = {"profiles.load": loads, "time.duration": "3min", "controller.horizon": "1min"}
     plant = Plant(
         case_of(path, overrides | {"pv": [{"name": "pv", "bus": "n312606.1", "kva": 90}]})

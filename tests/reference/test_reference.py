@@ -1,20 +1,18 @@
 """The README's figures, against an optimum and a replay that share no code with the product."""
 
-from pathlib import Path
-
 import pandas as pd
 import pytest
 
 import cosim
 from tests.reference.replay import failures
+from tests.reference.scenarios import OPTIMA, reference
+from tests.support import public
 
-# Losses over the first horizon in kWh, from `python -m tests.benchmarks.reference_optima`.
-OPTIMA = {"ieee13": 44.21459, "ieee123_high_load": 29.02002, "ieee123_low_load": 8.69021}
 LAST_DIGIT = 1e-5
 
 
 def closed_loop(name, folder):
-    scenario = Path(__file__).with_name(f"{name}.toml")
+    scenario = reference(name)
     return scenario, cosim.run(scenario, out=folder, in_process=True, report=False)
 
 
@@ -28,6 +26,20 @@ def test_the_plan_is_optimal_and_plain_opendss_confirms_the_run(name, tmp_path):
     assert run.summary["bounded_steps"] == 10 and run.summary["max_gap_percent"] < 0.01
     assert run.summary["max_violation_pu"] < 1e-5
     assert failures(scenario, tmp_path) == {}
+
+
+@pytest.mark.parametrize(("method", "share"), [("reduced", 2e-5), ("relaxed", 0.02)])
+def test_the_optimum_on_epris_edition_of_ieee13_under_measured_clouds(method, share, tmp_path):
+    day = {"file": str(public("profiles/cloudy_day.csv"))}
+    keys = {
+        "feeder.model": str(public("feeders/opendss/13Bus/IEEE13Nodeckt.dss")),
+        "time.start": "2018-10-14T13:00",
+        "profiles": {"load": day | {"scale": 1.6}, "solar": day},
+        "controller.method": method,
+    }
+    run = cosim.dispatch_once(reference("ieee13"), out=tmp_path, overrides=keys, report=False)
+    assert run.steps["objective"][0] == pytest.approx(32.7602, rel=share)  # by black-box SQP
+    assert run.steps["violation_pu"].max() < 1e-5
 
 
 def test_the_replay_notices_a_set_point_that_was_not_the_plants(tmp_path):

@@ -8,7 +8,7 @@ import cosim
 from cosim.cli import app
 from cosim.plants.compare import compare_with_engine
 from tests.circuits import CIRCUITS, HEAD, INVERTERS, TAIL, PlainOpendss, case_of, write
-from tests.support import cosim_command, shared
+from tests.support import cosim_command, public
 
 SMALL_FEEDERS = [
     "13Bus/IEEE13Nodeckt.dss",
@@ -28,7 +28,7 @@ LARGE_FEEDERS = [
 
 @pytest.mark.parametrize("master", SMALL_FEEDERS + LARGE_FEEDERS)
 def test_the_model_agrees_with_opendss_on_public_feeders(master, tmp_path):
-    path = shared(f"feeders/opendss/{master}")
+    path = public(f"feeders/opendss/{master}")
     case = case_of(path)
     comparison = compare_with_engine(case)
     truth = PlainOpendss(path, outputs=tmp_path).solve(case.feeder.nodes)
@@ -79,7 +79,7 @@ def assert_useful(run):
 
 @pytest.mark.parametrize("master", SMALL_FEEDERS)
 def test_init_suits_public_feeders(master, tmp_path):
-    cosim.init(shared(f"feeders/opendss/{master}"), out=tmp_path / "study.toml")
+    cosim.init(public(f"feeders/opendss/{master}"), out=tmp_path / "study.toml")
     overrides = ["controller.horizon=3min"]
     assert_useful(
         cosim.dispatch_once(tmp_path / "study.toml", out=tmp_path / "run", overrides=overrides)

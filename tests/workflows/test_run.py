@@ -1,6 +1,3 @@
-import json
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,15 +13,16 @@ from tests.federation.runs import (
     small,
     wait_until,
 )
-from tests.support import cosim_command, shared
+from tests.reference.replay import failures
+from tests.reference.scenarios import OPTIMA, reference
+from tests.support import cosim_command
 
 
-@pytest.mark.parametrize("name", ["ieee13", "ieee123_high_load", "ieee123_low_load"])
+@pytest.mark.parametrize("name", OPTIMA)
 def test_plain_opendss_confirms_a_closed_loop(tmp_path, name):
-    scenario = shared(f"scenarios/{name}.toml")
+    scenario = reference(name)
     run = cosim.run(scenario, out=tmp_path, overrides=["time.duration=8min"], report=False)
-    replay = [sys.executable, shared("tools/replay.py"), scenario, tmp_path]
-    assert json.loads(subprocess.run(replay, capture_output=True).stdout)["failed"] == []
+    assert failures(scenario, tmp_path) == {}
     assert run.summary["max_violation_pu"] < 1e-4 and run.summary["fallback_steps"] == 0
 
 

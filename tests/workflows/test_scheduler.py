@@ -7,8 +7,9 @@ import pytest
 
 from cosim.errors import InputError
 from cosim.workflows.sweeping import cluster
+from tests.support import optional
 
-distributed = pytest.importorskip("distributed")
+distributed = optional("distributed")
 
 
 def connect(scheduler):

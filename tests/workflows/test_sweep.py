@@ -10,11 +10,11 @@ import pytest
 import cosim
 from cosim.workflows.sweeping.variants import make_variants, read_axes
 from tests.federation.runs import is_alive, small, started, wait_until
-from tests.support import cosim_command
+from tests.support import cosim_command, optional
 from tests.workflows.cluster import dask_cluster
 from tests.workflows.projects import write_project
 
-distributed = pytest.importorskip("distributed")
+distributed = optional("distributed")
 COMMAND = (sys.executable, "-m", "cosim", "sweep")
 
 

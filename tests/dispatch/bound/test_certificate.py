@@ -21,7 +21,7 @@ from tests.benchmarks.bound import closed_loop
 from tests.dispatch.bound.cases import ceiling, disturbed, random_horizon
 from tests.dispatch.bound.reference import Reference
 from tests.dispatch.horizons import horizon_for, problem_of, uncontrolled, with_objective
-from tests.support import shared
+from tests.reference.scenarios import reference
 
 
 def gap_percent(plan, bound):
@@ -132,16 +132,6 @@ def test_a_mesh_too_dense_has_only_the_trivial_bound(tmp_path, monkeypatch):
     assert LowerBound(horizon).compute(horizon, plan) == 0
 
 
-@pytest.mark.parametrize(
-    ("name", "optimum", "most_percent"),
-    [("ieee13", 32.7602, 1), ("ieee123_high_load", 23.2039, 0.1), ("ieee123_low_load", 11.5312, 1)],
-)
-def test_reference_scenarios(name, optimum, most_percent):
-    decisions, _ = closed_loop(shared(f"scenarios/{name}.toml"), {}, steps=10)
-    assert decisions[0].lower_bound <= optimum + 5e-5  # it is given to four decimals
-    assert all(0 < decision.gap_percent < most_percent for decision in decisions)
-
-
 @pytest.mark.parametrize("name", ["ieee34", "ieee37"])
 def test_ieee_feeders_with_limits_below_the_load_laws_kink(name, tmp_path):
     init(name, out=tmp_path / "scenario.toml")
@@ -165,9 +155,9 @@ def test_other_features(overrides):
 
 def test_a_binding_current_limit_on_a_switch():
     free = {"controller.horizon": "3min", "limits.v_max": 1.06}
-    ratings = ["BatchEdit Line..* normamps=900", "Line.sw2.normamps=235"]
+    ratings = ["BatchEdit Line..* normamps=900", "Line.sw2.normamps=260"]
     limited = free | {"limits.thermal": True, "feeder.commands": ratings}
-    scenario = shared("scenarios/ieee123_high_load.toml")
+    scenario = reference("ieee123_high_load")
     (before,), (after,) = (closed_loop(scenario, each, steps=1)[0] for each in (free, limited))
     assert before.objective < after.lower_bound
     assert after.gap_percent < 0.1

@@ -11,10 +11,6 @@ from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.dispatch.reduced.method import Reduced
 from cosim.scenario.load import load_scenario
 from tests.dispatch.horizons import horizon_for, problem_of, uncontrolled
-from tests.support import shared
-
-# Found with OpenDSS as a black box, by code that shares nothing with ours.
-OPTIMA = {"ieee13": 32.7602, "ieee123_high_load": 23.2039, "ieee123_low_load": 11.5312}
 
 
 class Study:
@@ -40,14 +36,6 @@ class Study:
             plan = method.plan(horizon)
             yield step, plan
             self.soc = horizon.rows(slice(1)).envelope.after(plan.p_kw[0])[0]
-
-
-@pytest.mark.parametrize("name", OPTIMA)
-def test_it_reaches_the_reference_optimum(name):
-    plan = Study(shared(f"scenarios/{name}.toml")).cold()
-    assert plan.converged
-    assert plan.objective == pytest.approx(OPTIMA[name], rel=2e-5)
-    assert plan.violation.max() < 1e-5
 
 
 @pytest.mark.parametrize(

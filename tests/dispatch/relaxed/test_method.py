@@ -1,4 +1,3 @@
-import subprocess
 import sys
 import time
 from dataclasses import replace
@@ -18,7 +17,9 @@ from tests.dispatch.black_box import BlackBox
 from tests.dispatch.horizons import with_objective
 from tests.dispatch.relaxed.circuits import CIRCUITS, HEAD, SINGLE_PHASE, horizon_of, tiny_case
 from tests.dispatch.small import case_of, scenario
-from tests.support import shared
+from tests.reference.replay import failures
+from tests.reference.scenarios import OPTIMA, reference
+from tests.support import optional
 
 CONSTANT_POWER = {"load_model": "constant_power"}
 
@@ -160,7 +161,7 @@ def test_too_large_a_problem_is_refused_with_a_horizon_that_fits():
 
 @pytest.mark.parametrize("weights", [{"losses": 1}, {"cost": 1, "soc_target": 0.05, "peak": 0.01}])
 def test_gurobi_agrees_with_clarabel(weights, tmp_path):
-    pytest.importorskip("gurobipy")
+    optional("gurobipy")
     case = tiny_case(tmp_path, SINGLE_PHASE, "b.1", feeder=CONSTANT_POWER)
     gurobi, clarabel = (
         planned(horizon_of(case, weights, solver=s)) for s in ("gurobi", "clarabel")
@@ -173,12 +174,14 @@ def test_gurobi_agrees_with_clarabel(weights, tmp_path):
 
 
 def test_too_small_a_gurobi_licence_ends_the_run(tmp_path):
-    gurobipy = pytest.importorskip("gurobipy")
+    gurobipy = optional("gurobipy")
     with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
         model.addMVar(3000)
         try:
             model.optimize()
-            pytest.skip("a full Gurobi licence is installed")
+            pytest.skip(
+                "needs the size-limited licence that comes with gurobipy, and not a full one"
+            )
         except gurobipy.GurobiError:
             pass
     overrides = ["controller.method=relaxed", "controller.solver=gurobi", "controller.horizon=2min"]
@@ -195,13 +198,13 @@ def test_without_gurobi_the_message_has_the_install_line(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "horizon", "optimum"),
     [
-        ("ieee13", "30min", 32.7602),
+        ("ieee13", "30min", OPTIMA["ieee13"]),
         ("ieee123_high_load", "4min", None),
         ("ieee123_low_load", "4min", None),
     ],
 )
 def test_the_reference_scenarios_pass_an_independent_replay(name, horizon, optimum, tmp_path):
-    path = shared(f"scenarios/{name}.toml")
+    path = reference(name)
     overrides = {"controller.method": "relaxed", "controller.horizon": horizon}
     run = cosim.dispatch_once(path, out=tmp_path / "run", overrides=overrides, report=False)
     assert set(run.steps["status"]) == {
@@ -209,8 +212,6 @@ def test_the_reference_scenarios_pass_an_independent_replay(name, horizon, optim
     }
     assert run.steps["violation_pu"].max() < 1e-5
     assert run.steps["socp_converged"].all()
-    if optimum:
-        assert optimum - 1e-3 < run.steps["objective"][0] < 1.02 * optimum
-    command = [sys.executable, shared("tools/replay.py"), path, run.path]
-    replay = subprocess.run(command, capture_output=True, text=True)
-    assert replay.returncode == 0, replay.stdout + replay.stderr
+    if optimum:  # the paper's own worst gap is 2.1%
+        assert optimum - 1e-3 < run.steps["objective"][0] < 1.021 * optimum
+    assert failures(path, run.path) == {}

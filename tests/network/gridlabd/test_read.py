@@ -9,7 +9,7 @@ from cosim.network.gridlabd.read import model_start, read_feeder
 from cosim.network.powerflow import PowerFlow
 from tests.circuits import write
 from tests.glm_models import HOUSE, SCHEDULE, SPUR, VILLAGE
-from tests.support import shared
+from tests.support import public
 
 TIE = """
 object switch { name gate; from grid; to bend; phases AN; status CLOSED; }
@@ -45,11 +45,11 @@ def assert_agrees(model, **overrides):
     ],
 )
 def test_gridlabds_own_models_agree(name):
-    assert_agrees(shared(f"feeders/gridlabd/{name}"))
+    assert_agrees(public(f"feeders/gridlabd/{name}"))
 
 
 def test_ieee13_meets_the_published_voltages_that_its_file_asserts():
-    path = shared("feeders/gridlabd/ieee/feeders/test_IEEE_13_FBS.glm")
+    path = public("feeders/gridlabd/ieee/feeders/test_IEEE_13_FBS.glm")
     feeder = read_feeder(path)
     solved, checked = volts(feeder), 0
     for block in re.split(r"object (?:node|load)", path.read_text())[1:]:

@@ -8,6 +8,7 @@ from playwright.sync_api import sync_playwright
 
 import cosim
 from tests.results.report.runs import NAMES, ended_early
+from tests.support import missing
 
 FLAGS = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
@@ -24,7 +25,7 @@ def browser():
         filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
     )
     if not program:
-        pytest.skip("needs Chromium on PATH")
+        missing("needs chromium or google-chrome on PATH, as from `apt-get install chromium`")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=FLAGS)
 

@@ -9,7 +9,7 @@ from cosim.results.report.feeder_charts import choose_moments
 from cosim.results.report.placement import GAP, model_layout, strokes, tree_layout
 from cosim.results.report.thinning import extremes
 from tests.results.report.runs import NAMES, dispatched
-from tests.support import shared
+from tests.support import public
 
 
 def trace(figure, name):
@@ -111,7 +111,7 @@ def test_a_day_of_ieee123_is_small_and_keeps_its_worst_minute(tmp_path):
 
 
 def test_an_hour_of_the_8500_node_feeder_is_small(tmp_path):
-    model = shared("feeders/opendss/8500-Node/Master.dss").as_posix()
+    model = public("feeders/opendss/8500-Node/Master.dss").as_posix()
     (tmp_path / "s.toml").write_text(
         f'feeder.model = "{model}"\ncontroller = {{method = "none", horizon = "1h"}}'
     )
