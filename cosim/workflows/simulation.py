@@ -151,7 +151,7 @@ class Simulation:
             positions: Whole positions by the name of a dispatched tap or capacitor.
 
         Returns:
-            What the plant did: its `row` of `steps.csv` as a dict, `p_kw`, `q_kvar` and `soc` by
+            The step, with its `row` of `steps.csv` as a dict, `p_kw`, `q_kvar` and `soc` by
             device, `voltage_pu` by node, and `positions` by tap or capacitor.
         """
         if self._resources is None or self.steps_done >= self.steps:
