@@ -37,6 +37,8 @@ def test_every_parameter_field_and_result_is_documented(found):
         parameters = [name for name in inspect.signature(found).parameters if name != "self"]
         assert entries(found, "Args") == parameters
         assert inspect.isclass(found) or section(found, "Returns")
+        # The site would take the words before a colon for the result's type.
+        assert ":" not in section(found, "Returns").partition("\n")[0]
 
 
 def test_the_reference_shows_every_public_name():

@@ -36,7 +36,7 @@ def init(
         force: Replace that file if it exists.
 
     Returns:
-        A table with a row for each device: its `name`, `kind`, `bus`, rating in `kva`, capacity in
+        A table with each device's `name`, `kind`, `bus`, rating in `kva`, capacity in
         `kwh`, and whether it is `defined_in` the model or the scenario. Its `attrs["warnings"]`
         names what the model holds that is not modelled exactly.
     """
