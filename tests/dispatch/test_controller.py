@@ -188,9 +188,8 @@ def test_a_feeder_without_devices():
 
 @pytest.mark.parametrize("name", bundled("scenarios"))
 def test_bundled_scenarios_start_within_their_limits(name):
-    loop = Loop.of(
-        "controller.method=reduced", "forecast.method=perfect", "time.duration=1h", scenario=name
-    )
+    exact = "forecast.method=perfect", "plant={}", "controller.correction=false"
+    loop = Loop.of("controller.method=reduced", "time.duration=1h", *exact, scenario=name)
     decision, outcome = loop.step()
     assert decision.status == "optimal" and prediction_error(decision, outcome) < 1e-7
 

@@ -88,7 +88,7 @@ def test_the_baseline_of_dispatched_devices_is_what_the_model_does(body, tmp_pat
 def test_a_day_of_a_public_feeder_matches_plain_opendss(master, minutes, tmp_path):
     path, steps, step = public(f"feeders/opendss/{master}"), 1440 // minutes, f"{minutes}min"
     june = {"time.start": "2026-06-21T00:00:00", "time.step": step, "controller.horizon": step}
-    case = case_of(path, DAY | june | {"feeder.devices": "native"})
+    case = case_of(path, DAY | june | {"feeder.devices": "native", "time.duration": "24h"})
     with closing(Plant(case)) as plant:
         outcomes = [plant.apply(plant.idle()) for _ in range(steps)]
     truth = plain_day(path, case.feeder.nodes, "yearly", 171 * 24, f"{minutes}m", steps, tmp_path)
