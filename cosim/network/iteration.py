@@ -163,6 +163,37 @@ def _drawn(
 
 
 @kernel
+def pack_ports(
+    ports: Ints,
+    load_of_port: Ints,
+    load: Floats,
+    injection: Complexes,
+    voltages: Complexes,
+    multipliers: Floats,
+    injections: Floats,
+    port_voltages: Floats,
+) -> None:
+    """Fill the last three arrays, which are packed. A port with both ends grounded stays zero."""
+    loads = len(load_of_port)
+    for place in range(len(port_voltages) * simd.WIDTH):
+        block, lane, step = place // simd.WIDTH, place % simd.WIDTH, min(place, len(load) - 1)
+        for port in range(len(ports)):
+            high, low = ports[port, 0], ports[port, 1]
+            if high < 0 and low < 0:
+                continue
+            across = voltages[step, high] if high >= 0 else 0j
+            across -= voltages[step, low] if low >= 0 else 0j
+            port_voltages[block, 2 * port, lane] = across.real
+            port_voltages[block, 2 * port + 1, lane] = across.imag
+            if port < loads:
+                multipliers[block, port, lane] = load[step, load_of_port[port]]
+            else:
+                power = injection[step, port - loads]
+                injections[block, 2 * (port - loads), lane] = power.real
+                injections[block, 2 * (port - loads) + 1, lane] = power.imag
+
+
+@kernel
 def iterate_flow(
     factors: Factors,
     table: Floats,

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -49,6 +50,11 @@ class Limits:
     @property
     def head(self) -> slice:
         return slice(self.matrix.shape[0], len(self.names))
+
+    @cached_property
+    def squared_rows(self) -> sparse.csr_array:
+        """The phasors whose squared magnitudes the limits are made of."""
+        return sparse.csr_array(sparse.vstack([self.matrix, self.positive_sequence]))
 
     def magnitudes(self, voltages: Complexes) -> Floats:
         """All sizes but the head's: (steps, rows) from (steps, nodes), or (rows,) from (nodes,)."""

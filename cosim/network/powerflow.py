@@ -42,6 +42,7 @@ class PowerFlow:
         every[~live[every]] = GROUND
         self._live_ports = (every != GROUND).any(axis=1)
         self._ports, self._loads = every, len(loads.load)
+        self._load_of_port = loads.load.astype(np.int64)
         self._table = law_table(loads)
         self._folded = np.zeros(len(every), complex)
         self._folded[: self._loads] = port_power(loads, loads.v_nominal)[0].conj()
@@ -195,12 +196,17 @@ class PowerFlow:
     def _operating_point(
         self, load: Floats, injection: Complexes, voltages: Complexes
     ) -> tuple[Floats, Floats, Floats]:
-        live = self._live_ports
-        return (
-            simd.pack(load[:, self.feeder.load_ports.load] * live[: self._loads]),
-            simd.pack(np.asarray(injection, complex) * live[self._loads :]),
-            simd.pack(self._across(voltages)),
+        blocks, loads, ports = -(-len(load) // simd.WIDTH), self._loads, len(self._ports)
+        point = (
+            simd.empty(blocks, loads),
+            simd.empty(blocks, 2 * (ports - loads)),
+            simd.empty(blocks, 2 * ports),
         )
+        assert len(voltages) == len(load) and injection.shape == (len(load), ports - loads)
+        given = (load, float), (injection, complex), (voltages, complex)
+        arrays = (np.require(array, kind, ("C", "W")) for array, kind in given)
+        iteration.pack_ports(self._ports, self._load_of_port, *arrays, *point)
+        return point
 
     def _linearised(
         self, load: Floats, injection: Complexes, voltages: Complexes

@@ -273,7 +273,8 @@ class BlackBox:
         rest = np.zeros((2, steps, len(tied)))
         soft = (self.limit_room(*rest) < 0) & bool(violation_cost)
         kinks, first_level = len(self.kinks(np.zeros(steps))), count + soft.sum()
-        scale = abs(self.objective(*rest)) or 1.0
+        broken = (violation_cost or 0) * -self.limit_room(*rest)[soft].sum()
+        scale = abs(self.objective(*rest)) + broken or 1.0
 
         def setpoints(x):
             return KW * x[:count].reshape(2, steps, -1)[:, :, spread]

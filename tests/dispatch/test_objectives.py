@@ -8,7 +8,7 @@ from tests.dispatch.small import BATTERY, METHODS, PV, check_against_black_box, 
 
 # For losses, `relaxed` keeps the battery power of its relaxation, as the paper does.
 AS_IN_PAPER = {"relaxed": 0.01}
-ZERO_AT_REST = ("degradation", "curtailment")
+ZERO_AT_REST = ("degradation", "curtailment", "operations")
 
 
 @pytest.mark.parametrize("objective", [name for name in OBJECTIVES if name not in ZERO_AT_REST])

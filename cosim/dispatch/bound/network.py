@@ -11,7 +11,7 @@ from cosim.arrays import Complexes, Floats, Ints
 from cosim.dispatch.bound import cuts, operating, ports
 from cosim.dispatch.bound.devices import largest_kva
 from cosim.dispatch.bound.saddle import Minimum, Saddle, outer, whole
-from cosim.dispatch.bound.tangents import Tangents, squared_rows
+from cosim.dispatch.bound.tangents import Tangents
 from cosim.dispatch.model.problem import Horizon, Plan, Problem
 from cosim.network.feeder import GROUND
 from cosim.network.loads import port_power
@@ -53,7 +53,7 @@ class Quadratics:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, network = problem, problem.network
-        self._squared = squared_rows(problem.limits)
+        self._squared = problem.limits.squared_rows
         feeder, laws = problem.feeder, problem.feeder.load_ports
         self._incidence = across = network.flow.incidence
         self._live = np.diff(across.indptr) > 0

@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats
 from cosim.dispatch.model.costs import PowerCosts, need_total, power_costs
 from cosim.dispatch.model.problem import Horizon, Plan
 from cosim.dispatch.model.terms import HEAD, LOSSES, Term
 from cosim.network.feeder import BASE_KVA
-from cosim.network.limits import Limits
 
 NETWORK_QUANTITIES = (*LOSSES, *HEAD)
 _LEAST_SHARE = 1e-9  # of a peak's largest multiplier; a smaller one is the solver's rounding
@@ -33,15 +31,10 @@ class Tangents:
     conjugate: Floats  # per step: slope^2 / (4 weight), summed over the squares
     scalable: Bools  # per step
     network: Floats  # (steps, 4) per p.u. of each of NETWORK_QUANTITIES
-    rows: Floats  # (steps, rows of `squared_rows`) per squared magnitude
+    rows: Floats  # (steps, rows of `Limits.squared_rows`) per squared magnitude
     gradient: Complexes  # (steps, nodes) of the network's part, as `Network` defines it
     devices: PowerCosts
     slopes: Mapping[int, Floats]  # of each term that a tangent replaces
-
-
-def squared_rows(limits: Limits) -> sparse.csr_array:
-    """The phasors whose squared magnitudes the limits are made of."""
-    return sparse.csr_array(sparse.vstack([limits.matrix, limits.positive_sequence]))
 
 
 def tangents(horizon: Horizon, plan: Plan) -> Tangents:
@@ -81,13 +74,8 @@ def tangents(horizon: Horizon, plan: Plan) -> Tangents:
         (name, priced[:, [k]]) for k, name in enumerate(NETWORK_QUANTITIES) if priced[:, k].any()
     ]
     gradient = network.voltage_gradient(own, None, plan.voltages)
-    if len(used := np.flatnonzero(rows.any(axis=0))):
-        matrix = (squared_rows(limits) if limits.positive_sequence.shape[0] else limits.matrix)[
-            used
-        ]
-        gradient = (
-            gradient + (matrix.conj().T @ (2 * rows[:, used].T * (matrix @ plan.voltages.T))).T
-        )
+    if rows.any():
+        gradient = gradient + network.squares_gradient(rows, plan.voltages)
     return Tangents(
         constant, planned, conjugate, scalable, BASE_KVA * priced, rows, gradient, devices, slopes
     )
@@ -116,7 +104,7 @@ def _price_limits(
         planned += (at_head * np.where(at_head > 0, sizes - upper[:, limits.head], 0)).sum(1)
 
     used = np.flatnonzero(given[:, : limits.head.start].any(axis=0))
-    size = np.abs(limits.matrix[used] @ plan.voltages.T).T
+    size = np.abs((limits.matrix @ plan.voltages.T)[used]).T
     limit = np.where(given[:, used] > 0, upper[:, used], lower[:, used])
     usable = np.isfinite(limit) & (limit > 0) & (size > 0)
     limit = np.where(usable, limit, 0)

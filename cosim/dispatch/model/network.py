@@ -120,6 +120,11 @@ class Network:
             gradient -= self._conjugate_transpose(limits.positive_sequence) @ (against * positive)
         return (gradient + self._conjugate_transpose(limits.matrix) @ (pull * rows)).T
 
+    def squares_gradient(self, weights: Floats, voltages: Complexes) -> Complexes:
+        """The same for the squared magnitudes of `limits.squared_rows`, with a weight for each."""
+        matrix = self.limits.squared_rows
+        return (self._conjugate_transpose(matrix) @ (2 * weights.T * (matrix @ voltages.T))).T
+
     def _conjugate_transpose(self, matrix: sparse.csr_array) -> sparse.csr_array:
         if id(matrix) not in self._transposes:  # the matrix is kept, so its id stays its own
             self._transposes[id(matrix)] = matrix, sparse.csr_array(matrix.conj().T)

@@ -135,15 +135,15 @@ def _pick(
                         picked[step, slot], own[worst] = worst, -np.inf
                         slot += 1
                     worst = -1
-            for _ in range(spare):
-                best, highest = -1, -np.inf
-                for row in rows:
-                    if own[row] > highest:
-                        best, highest = row, own[row]
-                if best < 0:
-                    break
-                picked[step, slot], own[best] = best, -np.inf
-                slot += 1
+            first = slot
+            for row in rows:  # the spares stay sorted, the highest first
+                if own[row] > (own[picked[step, slot - 1]] if slot == first + spare else -np.inf):
+                    slot = min(slot + 1, first + spare)
+                    place = slot - 1
+                    while place > first and own[picked[step, place - 1]] < own[row]:
+                        picked[step, place] = picked[step, place - 1]
+                        place -= 1
+                    picked[step, place] = row
             counts[cluster] = max(counts[cluster], slot - starts[cluster])
 
 
