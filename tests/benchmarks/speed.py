@@ -2,6 +2,7 @@
 
 import argparse
 import datetime
+import os
 import subprocess
 import sys
 import tempfile
@@ -29,6 +30,7 @@ from tests.benchmarks.tables import print_header, print_row
 from tests.dispatch.reduced.test_method import Study
 from tests.reference.replay import failures
 from tests.reference.scenarios import OPTIMA, an_hour, reference
+from tests.support import ROOT
 
 HIGH_LOAD = (reference("ieee123_high_load"), *an_hour("ieee123_high_load"))
 THREE_PHASE = (reference("ieee123_three_phase"), *an_hour("ieee123_three_phase"))
@@ -45,13 +47,15 @@ class Measured:
         return 1000 * self.run.steps["solve_seconds"].median()
 
 
-def measure(folder, command, scenario, *overrides):
-    """One `cosim` command, as a user runs it."""
+def measure(folder, command, scenario, *overrides, checkout=ROOT):
+    """One `cosim` command, as a user runs it, with the code of that checkout."""
     out = Path(tempfile.mkdtemp(dir=folder)) / "run"
     words = [sys.executable, "-m", "cosim", command, scenario, "--out", out]
     megabytes = []
     process = psutil.Popen(
         [*words, *(f"--set={each}" for each in overrides)],
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": str(Path(checkout).resolve())},
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
     )
