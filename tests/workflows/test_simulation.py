@@ -45,9 +45,10 @@ def test_it_gives_the_federations_results_to_the_last_digit(tmp_path):
 def test_a_simulation_left_early_resumes_in_either_kind_of_loop(tmp_path):
     scenario = small(tmp_path, EVENTFUL | COUNTING)
     whole = cosim.run(scenario, out=tmp_path / "whole", in_process=True, report=False)
+    earlier = set(psutil.Process().children())  # such as the idle workers of another test's sweep
     for resume in (False, True):
         with cosim.Simulation(scenario, out=tmp_path / "run", resume=resume) as simulation:
-            assert not psutil.Process().children()
+            assert set(psutil.Process().children()) <= earlier
             for _ in range(4):
                 simulation.step()
     assert cosim.open_run(simulation.path).summary["status"] == "interrupted"

@@ -177,7 +177,7 @@ def test_what_could_change_the_flow_is_refused(check, text, words):
 def test_a_trial_that_fails_is_no_pass(tmp_path):
     giant = {"battery": [{"name": "b", "bus": "farm", "kva": 1e7, "kwh": 1e7}]}
     row = cosim.check(write(tmp_path, SPUR, "m.glm"), overrides=giant).iloc[0]
-    assert not row["agrees"] and "no solution with the devices" in row["warnings"][-1]
+    assert not row["agrees"] and "the trial failed" in row["warnings"][-1]
 
 
 def test_a_run_under_newton_is_not_upset_by_a_load_on_no_feeder(tmp_path):
