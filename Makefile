@@ -3,7 +3,7 @@ VENV ?= .venv
 PIP_FLAGS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs lowest
 
 demo: $(VENV)/.installed
 	$(BIN)/cosim run ieee123 --out runs/demo --force
@@ -22,6 +22,15 @@ lint: $(VENV)/.installed-test
 # The manual as a site, in build/site. A broken link or a page outside the nav fails it.
 docs: $(VENV)/.installed-docs
 	$(BIN)/python -m mkdocs build --strict
+
+# The lowest versions that pyproject.toml allows, in an environment of their own.
+LOWEST ?= build/lowest
+LOWEST_TESTS ?= tests/test_package.py
+lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	grep -oE '"[A-Za-z_.-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/pins.txt --editable ".[test]"
+	$(LOWEST)/bin/pytest $(LOWEST_TESTS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -87,15 +87,21 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     subprocess.run(build, check=True, capture_output=True)
     site = tmp_path / "site"
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
-    code = (
-        "import cosim, federates; print(federates.__file__);"
-        "run = cosim.run('ieee13', overrides=['time.duration=2min', 'controller.method=none']);"
-        "print(run.scenario.feeder.path, run.summary['status'], sep='\\n')"
-    )
-    environment = os.environ | {"PYTHONPATH": str(site)}
-    command = [sys.executable, "-c", code]
-    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
-    federates, model, status = printed.splitlines()
-    assert federates.startswith(str(site))
-    assert model.startswith(str(site))
-    assert status == "complete"
+    for folder in ("cosim", "federates", "models", "scenarios"):
+        packed = site if folder in ("cosim", "federates") else site / "cosim/_bundled"
+        files = (path for path in (ROOT / folder).rglob("*.*") if "__pycache__" not in path.parts)
+        assert [path for path in files if not (packed / path.relative_to(ROOT)).exists()] == []
+    assert list(site.glob("*.dist-info/licenses/LICENSE"))
+
+    def python(*words):
+        environment = os.environ | {"PYTHONPATH": str(site)}
+        command = [sys.executable, *words]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+    code = "print(federates.__file__, cosim.load_scenario('ieee13').feeder.path)"
+    assert python("-c", f"import cosim, federates; {code}").count(str(site)) == 2
+    keys = ("--set=time.duration=2min", "--set=controller.method=none")  # so that little compiles
+    python("-m", "cosim", "run", "ieee13", "--out=run", *keys)
+    summary = cosim.open_run(tmp_path / "run").summary
+    assert (summary["status"], summary["steps"]) == ("complete", 2)
+    assert (tmp_path / "run/report.html").exists()

@@ -11,9 +11,9 @@ from tests.support import public
 LAST_DIGIT = 1e-5
 
 
-def closed_loop(name, folder):
+def closed_loop(name, folder, keys=()):
     scenario = reference(name)
-    return scenario, cosim.run(scenario, out=folder, in_process=True, report=False)
+    return scenario, cosim.run(scenario, out=folder, overrides=keys, in_process=True, report=False)
 
 
 @pytest.mark.parametrize("name", OPTIMA)
@@ -26,6 +26,17 @@ def test_the_plan_is_optimal_and_plain_opendss_confirms_the_run(name, tmp_path):
     assert run.summary["bounded_steps"] == 10 and run.summary["max_gap_percent"] < 0.01
     assert run.summary["max_violation_pu"] < 1e-5
     assert failures(scenario, tmp_path) == {}
+
+
+@pytest.mark.parametrize(
+    ("objective", "price", "most_percent"),
+    [("cost", 50, 0.01), ("peak", 50, 0.3), ("voltage_deviation", 50, 2), ("cost", -50, 10)],
+)
+def test_the_gaps_of_other_objectives(objective, price, most_percent, tmp_path):
+    keys = {"controller.objective": objective, "profiles.price": price}
+    _, run = closed_loop("ieee123_high_load", tmp_path, keys)
+    assert run.summary["bounded_steps"] == 10
+    assert 0 < run.summary["max_gap_percent"] < most_percent
 
 
 @pytest.mark.parametrize(("method", "share"), [("reduced", 2e-5), ("relaxed", 0.02)])
