@@ -23,9 +23,14 @@ lint: $(VENV)/.installed-test
 docs: $(VENV)/.installed-docs
 	$(BIN)/python -m mkdocs build --strict
 
-# The lowest versions that pyproject.toml allows, in an environment of their own.
+# The lowest versions that pyproject.toml allows, in an environment of their own. The tests reach
+# every dependency but Gurobi, whose older releases come with a licence that has expired or soon will.
 LOWEST ?= build/lowest
-LOWEST_TESTS ?= tests/test_package.py
+LOWEST_TESTS ?= tests/reference tests/test_package.py tests/test_simd.py tests/test_sessions.py \
+	tests/scenario tests/dispatch/test_balanced.py tests/dispatch/relaxed/test_models.py \
+	tests/federation/test_messages.py tests/plants/test_gridlabd_loop.py tests/hil/test_served.py \
+	tests/results/test_folder.py tests/results/report/test_report.py \
+	tests/workflows/test_relax.py tests/workflows/test_scheduler.py
 lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	grep -oE '"[A-Za-z_.-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > $(LOWEST)/pins.txt

@@ -97,6 +97,7 @@ nav:
       - api.md
       - glossary.md
       - architecture.md
+      - public-data.md
   - Methods:
       - reduced.md
       - relaxed.md
@@ -104,4 +105,3 @@ nav:
       - balanced.md
       - balanced-results.md
       - benchmarks.md
-      - Public feeders and data: public-data.md
