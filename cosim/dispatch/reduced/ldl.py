@@ -20,9 +20,9 @@ from cosim.simd import Lanes, Vector, if_greater, routine, splat
 Places = NDArray[np.uint32]  # unsigned, so that numba does not test for negative indices
 
 # The diagonal is raised by this share, and by this much, so that rounding cannot turn a pivot.
-_INFLATION, _REGULARISATION = 1e-14, 1e-11
+_INFLATION, _REGULARISATION = 1e-14, 1e-15
 # A multiplier's pivot is not regularised, and beside a switch it is rightly very small.
-_LEAST_PIVOT, _LEAST_MULTIPLIER_PIVOT = 1e-14, 1e-30
+_LEAST_PIVOT, _LEAST_MULTIPLIER_PIVOT = 1e-18, 1e-30
 
 
 class Entries(NamedTuple):

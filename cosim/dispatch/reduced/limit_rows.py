@@ -21,13 +21,23 @@ class LimitRows:
     """
 
     def __init__(
-        self, instance: Instance, penalties: Penalties, flow: Flow, prices: Floats, needed: Bools
+        self,
+        instance: Instance,
+        penalties: Penalties,
+        flow: Flow,
+        prices: Floats,
+        needed: Bools,
+        refused: Flow | None,
     ) -> None:
-        """`needed` marks the limits that have bound, or been overrun, before."""
+        """`needed` marks the limits that have bound, or been overrun, before.
+
+        `refused` is the flow of a move that was just refused. Its broken limits count as well.
+        """
         self._instance, self._flow = instance, flow
         response, limits = instance.response, instance.network.limits
-        distance = flow.excess / (penalties.swing + 1e-300)
-        rank = np.where(distance > -_NEAR, np.minimum(flow.excess, distance), -np.inf)
+        excess = np.maximum(flow.excess, refused.excess) if refused else flow.excess
+        distance = excess / (penalties.swing + 1e-300)
+        rank = np.where(distance > -_NEAR, np.minimum(excess, distance), -np.inf)
         rank[needed | penalties.conceded] = np.inf
         rank[(penalties.price == 0) | (flow.excess == -np.inf)] = -np.inf
         chosen, support = _chosen(response.cluster_of_row, response.sensitivity.group, rank)
@@ -36,6 +46,10 @@ class LimitRows:
 
         sizes = self._of(flow.sizes)
         is_high = sizes - self._of(instance.upper) >= self._of(flow.excess)
+        if refused:  # the move may have broken the limit that is now the farther one
+            was_high = self._of(refused.sizes) > self._of(instance.upper)
+            is_overrun = self._of(refused.excess) > np.maximum(self._of(flow.excess), 0)
+            is_high = np.where(is_overrun & (self._of(prices) == 0), was_high, is_high)
         self._bound = np.where(
             is_high & self.used, self._of(instance.upper), self._of(instance.lower)
         )

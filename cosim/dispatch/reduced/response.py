@@ -26,6 +26,7 @@ from cosim.network.quantities import head_gradient, impedance_factor, loss_facto
 _STALE_PU = 0.01  # the reference step's voltages may drift this far
 # Added to the losses, so that a separator between lossless branches still has a pivot.
 _IMPEDANCE_SHARE = 1e-3
+_LEAST_OWN_SHARE = 0.02  # of a typical impedance: what damps a site, where clusters are many
 
 
 class Response:
@@ -81,15 +82,17 @@ class Response:
         self._reference = point
         feeder, coordinates = network.feeder, self._coordinates
         losses = _gram(loss_factor(feeder, self._mutual) @ response)
+        of_sites = losses.diagonal() * coordinates.at_sites
         if equations.shape[0]:
             losses += _IMPEDANCE_SHARE * _gram(impedance_factor(feeder) @ response)
-            # Voltages are measured in units that give them the curvature of a site.
-            units, curvature = np.ones(losses.shape[0]), losses.diagonal()
-            own, of_sites = curvature[coordinates.voltages], curvature[coordinates.at_sites]
-            # A site on a separator has no curvature of its own: it acts through that voltage.
+            # Much of a site's curvature now acts through the separators; on one, all of it does.
             reach = self._sensitivity.reach[network.limits.voltages]
-            through = np.median(reach) * unit_kw / BASE_KVA
-            typical = np.median(np.where(of_sites > 0, of_sites, through)) + 1e-30
+            impedance = np.median(reach) * BASE_KVA / unit_kw
+            at_least = _LEAST_OWN_SHARE * impedance * abs(coordinates.site_parts).sum(axis=0) ** 2
+            of_sites = np.maximum(of_sites, at_least)
+            # Voltages are measured in units that give them the curvature of a site.
+            units, own = np.ones(losses.shape[0]), losses.diagonal()[coordinates.voltages]
+            typical = np.median(of_sites[coordinates.at_sites]) + 1e-30
             units[coordinates.voltages] = np.sqrt(typical / np.where(own > 0, own, typical))
             rescale = sparse.diags_array(units)
             response, losses = response @ rescale, rescale @ losses @ rescale
@@ -108,7 +111,7 @@ class Response:
             deviation = 8 * _gram(scaled(sizes, on_rows[watched].real))
         coupled = pick(coordinates.multipliers.ravel(), losses.shape[0]).T @ equations
         losses = 2 * BASE_KVA * losses
-        diagonal = sparse.diags_array(losses.diagonal() * coordinates.at_sites)
+        diagonal = sparse.diags_array(2 * BASE_KVA * of_sites)
         links = coordinates.layout.links[
             : len(coordinates.store_kva) * (not coordinates.layout.direct)
         ]

@@ -114,6 +114,8 @@ class Sqp:
             )
             before = at
             at, mu = self._stepped(at, trial, model, errors, is_first=best is None)
+            if at.flow is not trial.flow:
+                refined = replace(refined, refused=trial.flow)
             if jumped.any():  # the bound mends these steps, and damping would only hold them back
                 at = instance.rebounded(
                     replace(at, damping=np.where(jumped, before.damping / 2, at.damping))

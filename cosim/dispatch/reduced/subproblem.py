@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim.arrays import Bools, Floats
-from cosim.dispatch.reduced.instance import DIAGONAL_DAMPING, Instance, Iterate
+from cosim.dispatch.reduced.instance import DIAGONAL_DAMPING, Flow, Instance, Iterate
 from cosim.dispatch.reduced.limit_rows import LimitRows
 from cosim.dispatch.reduced.penalties import Penalties
 from cosim.dispatch.reduced.program import Point, Program, Rows
@@ -40,6 +40,7 @@ class Refinements:
     secants: list[Floats]  # (steps, size) further directions of curvature
     back_off: Floats  # (steps, 1) how far inside its limits to aim
     exact_rows: bool
+    refused: Flow | None = None  # of the last move, if it was not taken
 
 
 class Subproblem:
@@ -54,7 +55,7 @@ class Subproblem:
         self._origin = origin = at.point.u.copy()
         origin[:, coordinates.changes] = origin[:, coordinates.level_states] = 0
         self._limits = limits = LimitRows(
-            instance, penalties, at.flow, at.limit_prices, refined.needed
+            instance, penalties, at.flow, at.limit_prices, refined.needed, refined.refused
         )
         if refined.exact_rows and coordinates.is_one_cluster:
             limits.make_exact()
