@@ -28,6 +28,8 @@ _TOLERANCE, _STRICT_TOLERANCE, _STRICT_ROUNDS = 2e-5, 2e-7, 6
 _COLD_ROUNDS, _WARM_ROUNDS = 40, 20
 _EXACT_FROM_ROUND = 2  # later rounds pay for each step's own rows
 _RESTORING_FROM_ROUND = 8  # later rounds aim inside the limits, by as much as the last one overran
+# An iteration that has not settled by then is circling a kink, so its moves get ever shorter.
+_CLOSING_FROM_ROUND, _CLOSING_GROWTH = 12, 2.0
 _FEASIBLE_PU, _LATER_FEASIBLE_PU = 0.3 * LIMIT_TOLERANCE_PU, 0.9 * LIMIT_TOLERANCE_PU
 _JUMP_TOLERANCE_PU = 2e-5  # less than the clearance that a bound leaves beside a jump
 _OUT_OF_REACH_PU = 5e-3  # a program that plans such a violation shows that the limit cannot be met
@@ -114,6 +116,9 @@ class Sqp:
             )
             before = at
             at, mu = self._stepped(at, trial, model, errors, is_first=best is None)
+            if count >= _CLOSING_FROM_ROUND:
+                least = _CLOSING_GROWTH * model.program.hessian_weights[:, 0]
+                at = replace(at, damping=np.maximum(at.damping, least))
             if at.flow is not trial.flow:
                 refined = replace(refined, refused=trial.flow)
             if jumped.any():  # the bound mends these steps, and damping would only hold them back
