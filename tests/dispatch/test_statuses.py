@@ -107,3 +107,25 @@ def test_negative_prices_give_a_plan_within_limits_by_our_own_solver(dispatch):
     steps = dispatch("ieee37", day_ahead(*given, balanced=False) | {"profiles.price.daily": PRICES})
     assert steps.status.isin(["optimal", "inaccurate"]).all() and steps.violation_pu.max() < 2e-5
     assert steps.clarabel_solves.iloc[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("seed", "objective", "factor"),
+    [(14, {"fleet_power": 1, "losses": 1}, 0), (26, {"cost": 1}, 0), (30, {"losses": 1}, 0.9)],
+)
+def test_a_weak_feeder_with_devices_at_every_load_settles(dispatch, seed, objective, factor):
+    battery = {"kva": 30, "kwh": 60, "min_power_factor": factor}
+    keys = {
+        "fleet": [{"name": "all", "share": 1, "pv": {"kva": 60}, "battery": battery}],
+        "time": {"start": "2026-06-15T17:00:00", "step": "15min", "duration": "4h"},
+        "controller.horizon": "4h",
+        "controller.objective": objective,
+        "limits": {"v_min": 0.9, "v_max": 1.1},
+        "profiles.load": {"synthetic": "clear", "scale": 0.5},
+        "profiles.solar": {"synthetic": "cloudy", "seed": seed},
+        "profiles.price.daily": PRICES,
+        "profiles.fleet_p_kw": 36,
+    }
+    steps = dispatch("ieee34", keys)
+    assert (steps.status == "optimal").all() and steps.violation_pu.max() < 2e-5
+    assert steps.rounds.iloc[0] < 40
