@@ -20,7 +20,6 @@ from threadpoolctl import threadpool_limits
 
 import cosim
 from cosim import simd
-from cosim.dispatch.model.problem import SolverFailure
 from cosim.dispatch.reduced.clarabel import solve_with_clarabel
 from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.network import iteration
@@ -167,13 +166,8 @@ def kernels(_):
             list(Study(*scenario).loop(3))
         last = spy.call_args.args
         ours = seconds(lambda last=last: solve(*last))
-        task = f"A warm cone program, {sites}-phase sites"
-        try:
-            theirs = seconds(lambda last=last: solve_with_clarabel(last[0]._layout, last[1]), 1)
-        except SolverFailure:
-            print_row(task, f"{1000 * ours:.2f}", "Clarabel", "fails", "")
-        else:
-            compare(task, ours, "Clarabel", theirs)
+        theirs = seconds(lambda last=last: solve_with_clarabel(last[0]._layout, last[1]), 1)
+        compare(f"A warm cone program, {sites}-phase sites", ours, "Clarabel", theirs)
 
     matrix, no_ports = Study(*HIGH_LOAD).case.feeder.admittance, np.zeros((0, 2), np.int64)
     currents = np.ones((30, matrix.shape[0]), complex)

@@ -1,5 +1,8 @@
 """A staged program solved by Clarabel: the fallback, and the oracle in tests."""
 
+import time
+from itertools import product
+
 import clarabel
 import numpy as np
 from scipy import sparse
@@ -10,6 +13,21 @@ from cosim.matrices import pick, scaled
 
 
 def solve_with_clarabel(layout: Layout, program: Program, seconds: float = np.inf) -> Point:
+    """No one scaling suits both the limits' high prices and a feeder's switches, so try several."""
+    deadline = time.monotonic() + seconds
+    size = program.soft_price.max(initial=1.0)
+    for factor, equilibrate in product((1.0, 1 / size), (True, False)):
+        left = max(deadline - time.monotonic(), 1e-3)
+        try:
+            return _solve(layout, program.scaled(factor), left, equilibrate).scaled(1 / factor)
+        except SolverFailure as error:
+            failure = error
+        if time.monotonic() >= deadline:
+            break
+    raise failure
+
+
+def _solve(layout: Layout, program: Program, seconds: float, equilibrate: bool) -> Point:
     """Its variables are every step's u, and then every soft row's excess.
 
     The multipliers among u are not used, and come back as zeros.
@@ -55,6 +73,7 @@ def solve_with_clarabel(layout: Layout, program: Program, seconds: float = np.in
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.time_limit = False, 1, seconds
+    settings.equilibrate_enable = equilibrate
     settings.direct_solve_method = "faer"  # qdldl's ordering collapses with many dense variables
     result = clarabel.DefaultSolver(
         sparse.csc_matrix(sparse.triu(sparse.block_diag([curvature, 0 * excess]))),

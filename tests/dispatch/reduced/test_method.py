@@ -118,6 +118,15 @@ def test_many_clusters_give_the_plan_of_one(study, iterated, monkeypatch):
     assert plan.objective == pytest.approx(wanted.objective, rel=1e-4)
 
 
+def test_clarabel_takes_over_with_many_clusters_too(monkeypatch):
+    study = Study(reference("ieee123_three_phase"), "controller.horizon=2min")
+    wanted = study.cold()
+    assert clusters.cut(study.problem.network).total > 2
+    monkeypatch.setattr(InteriorPoint, "solve", lambda *_, **__: None)
+    plan = study.cold()
+    assert plan.converged and plan.objective == pytest.approx(wanted.objective, rel=1e-4)
+
+
 def test_many_clusters_lessen_a_violation_as_far_as_one(monkeypatch):
     limits = "limits.v_min=1.025", "limits.v_max=1.04"
     study = Study("ieee123", *limits, "controller.horizon=4min")
