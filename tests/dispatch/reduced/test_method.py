@@ -11,6 +11,7 @@ from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.dispatch.reduced.method import Reduced
 from cosim.scenario.load import load_scenario
 from tests.dispatch.horizons import horizon_for, problem_of, uncontrolled
+from tests.reference.scenarios import reference
 
 
 class Study:
