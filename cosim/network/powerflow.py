@@ -114,7 +114,8 @@ class PowerFlow:
         """Node voltages under multipliers per load and power injected per port."""
         steps = len(load)
         guess = self._open_circuit if start is None else start
-        guess = np.broadcast_to(guess, (steps, len(self.feeder.nodes)))
+        if guess.shape != (shape := (steps, len(self.feeder.nodes))):
+            guess = np.broadcast_to(guess, shape)
         changes = simd.empty(-(-steps // simd.WIDTH), 2 * len(self.feeder.nodes))
         settled = iteration.iterate_flow(
             self._factors,

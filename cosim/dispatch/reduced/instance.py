@@ -26,7 +26,7 @@ _USE_REWARD = 3e-5  # of a kWh's worth: no curtailing where the objective does n
 _PROXIMAL_SHARE, DIAGONAL_DAMPING = 1e-3, 0.1
 # Where conjugate gradients couple the stores, this curvature on their power bounds the condition.
 _STORE_PROXIMAL = 2e-3
-_ADJOINT_TOLERANCE = 1e-6
+_ADJOINT_TOLERANCE = 1e-5  # its error costs the objective only its square
 _REACTIVE_LOSS_RATIO = 2.0  # a typical X / R: head kvar curves this much more than the losses
 
 
