@@ -39,7 +39,9 @@ _SETTLED_MOVE = 1e-4  # the part of a rating to which such a limit places the se
 # Long steps are far from the reference step. Aiming this far inside their limits saves a round.
 _LONG_STEP_BACK_OFF_PU = 3e-5
 _MOST_BACK_OFF_PU = 2e-4
-_FINAL_MU, _WARM_FINAL_MU, _ITERATED_FINAL_MU = 1e-8, 5e-8, 3e-7
+_FINAL_MU = 1e-8
+# Against the objective's least term: enough for a warm start, and for conjugate gradients.
+_WARM_FINAL_MU, _ITERATED_FINAL_MU = 5e-8, 3e-7
 _MU_RANGE = (1e-5, 1e2)  # of a warm start
 _CONTRACTION = 0.5  # a round that leaves more than this of a violation has stalled
 _MOST_GROWTH = 4.0  # of the curvature in one round, to shorten a move
@@ -245,8 +247,8 @@ class Sqp:
         """Warm, then cold, then by Clarabel."""
         program, guess, layout = model.program, model.guess, self._instance.layout
         degree = program.rhs.size + 2 * program.soft_rhs.size
-        final_mu = _WARM_FINAL_MU if self._warm else _FINAL_MU
-        gap = (final_mu if layout.direct else _ITERATED_FINAL_MU) * degree
+        eased = _WARM_FINAL_MU * self._warm if layout.direct else _ITERATED_FINAL_MU
+        gap = max(_FINAL_MU, eased * self._instance.least_slope) * degree
         gap *= max(1.0, guess.soft_duals.max(initial=0) / self._ordinary)
         point = self._solver.solve(program, guess, mu, gap, _WARM_ITERATIONS)
         if point is None:
