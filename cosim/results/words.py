@@ -73,6 +73,14 @@ def _outcome(summary: Mapping[str, Any]) -> str:
     return f"{summary['status']} after {summary['steps']:,} of {summary.get('planned_steps')} steps"
 
 
+def size_of_change(value: float, baseline: float, unit: str) -> str:
+    """A percentage, or the difference where the baseline is too small or negative for one."""
+    if math.isclose(value, baseline, rel_tol=5e-4, abs_tol=1e-9):
+        return ""
+    change = abs(value - baseline)
+    return f"{change / baseline:.1%}" if change <= baseline else f"{_amount(change)}{unit}"
+
+
 def _against_no_control(summary: Mapping[str, Any], key: str, unit: str) -> str:
     value, baseline = summary.get(key), summary.get(f"baseline_{key}")
     if value is None:
@@ -80,9 +88,8 @@ def _against_no_control(summary: Mapping[str, Any], key: str, unit: str) -> str:
     if baseline is None:
         return f"{_amount(value)}{unit}"
     words = f"{_amount(value)}{unit}, against {_amount(baseline)}{unit} with no control"
-    if baseline > 0 and abs(share := 100 * (value / baseline - 1)) >= 0.05:
-        words += f" ({abs(share):.1f}% {'more' if share > 0 else 'less'})"
-    return words
+    size = size_of_change(value, baseline, unit)
+    return f"{words} ({size} {'more' if value > baseline else 'less'})" if size else words
 
 
 def _losses(summary: Mapping[str, Any]) -> str:
@@ -176,7 +183,10 @@ def _unforced(summary: Mapping[str, Any]) -> str:
             "; a PV gives no more than the plan expects, which loses any sun above the forecast"
         )
     if "cost" in objective:
-        return f'{words}; the objective "cost" curtails whenever the price is 0 or less'
+        return (
+            f'{words}; the objective "cost" curtails whenever that does not raise the bill, as at'
+            " a price of 0 or less, or to free an inverter for reactive power"
+        )
     if "curtailment" in objective:
         return f"{words}; a larger weight on curtailment in controller.objective would reduce it"
     return (

@@ -11,7 +11,7 @@ from cosim.results.report.estimate_charts import estimate_charts, risk_table
 from cosim.results.report.feeder_charts import feeder_charts
 from cosim.results.report.position_charts import position_charts
 from cosim.results.report.step_charts import StepCharts
-from cosim.results.words import LEAST_KWH, count_devices, describe
+from cosim.results.words import LEAST_KWH, count_devices, describe, size_of_change
 
 _MOST_NOTES = 50
 _MOST_LINES = 2000
@@ -128,20 +128,17 @@ def _verdict(summary: Mapping[str, Any]) -> tuple[str, Tone]:
 def _saving(summary: Mapping[str, Any]) -> list[str]:
     """The gain in what the controller was asked for, or else in losses."""
     objective = summary.get("objective") or ()
-    key, subject = "losses_kwh", "Losses were"
+    key, subject, unit = "losses_kwh", "Losses were", " kWh"
     if "cost" in objective:
-        key, subject = "cost", "The cost was"
+        key, subject, unit = "cost", "The cost was", ""
     elif "peak" in objective:
-        key, subject = "peak_kw", "The peak was"
+        key, subject, unit = "peak_kw", "The peak was", " kW"
     value, baseline = summary.get(key), summary.get(f"baseline_{key}")
-    if summary.get("method") == "none" or value is None or not baseline or baseline < 0:
+    if summary.get("method") == "none" or value is None or baseline is None:
         return []
-    change = 100 * (value / baseline - 1)
-    if abs(change) < 0.05:
+    if not (size := size_of_change(value, baseline, unit)):
         return [f"{subject} the same as with no control."]
-    return [
-        f"{subject} {abs(change):.1f}% {'higher' if change > 0 else 'lower'} than with no control."
-    ]
+    return [f"{subject} {size} {'higher' if value > baseline else 'lower'} than with no control."]
 
 
 def _answers(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
