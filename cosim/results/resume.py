@@ -1,13 +1,16 @@
 """Whether a run folder may be continued: only by the scenario and the inputs that began it."""
 
 import hashlib
+import tomllib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from cosim.bundled import bundled
 from cosim.errors import InputError
 from cosim.results import layout
-from cosim.scenario.load import load_saved_scenario
+from cosim.scenario.document import Overrides, read_toml
+from cosim.scenario.load import dump_scenario, load_saved_scenario, load_scenario
 from cosim.scenario.schema import Scenario
 
 
@@ -22,6 +25,17 @@ def fingerprints(scenario: Scenario, files: Iterable[Path]) -> dict[Path, str]:
             with path.open("rb") as file:
                 found[path] = hashlib.file_digest(file, "sha256").hexdigest()
     return found
+
+
+def as_begun(scenario: Scenario, overrides: Overrides, folder: Path) -> Scenario:
+    """The scenario to resume with, as a bundled one may have been revised since the run began."""
+    saved = folder / layout.SCENARIO
+    if Path(scenario.source) not in bundled("scenarios").values() or not saved.exists():
+        return scenario
+    is_same_name = (layout.read_summary(folder) or {}).get("name") == Path(scenario.source).stem
+    # A saved scenario spells out every default, so an earlier release's lacks some of ours.
+    is_earlier = read_toml(saved) != tomllib.loads(dump_scenario(load_saved_scenario(saved)))
+    return load_scenario(saved, overrides) if is_same_name and is_earlier else scenario
 
 
 def check_resumable(scenario: Scenario, files: Iterable[Path], folder: Path) -> None:

@@ -13,7 +13,7 @@ from cosim.errors import InputError, RunError
 from cosim.federation.children import Event
 from cosim.federation.supervisor import Failure, Supervisor
 from cosim.results import atomic, layout, reservation
-from cosim.results.resume import check_resumable
+from cosim.results.resume import as_begun, check_resumable
 from cosim.scenario.load import Overrides, load_scenario
 from cosim.scenario.schema import Scenario
 from cosim.workflows.finishing import write_report
@@ -65,12 +65,13 @@ def run(
         RunError: The run failed. Its finished steps can be read with `open_run`.
     """
     scenario = load_scenario(scenario, overrides)
-    if in_process is not None:
-        scenario = load_scenario(scenario, {"federation.in_process": in_process})
     name = layout.run_name(scenario.source)
     with reservation.folder_for_run(out, name, force=force, resume=resume) as folder:
         if resume:
+            scenario = as_begun(scenario, overrides, folder)
             check_resumable(scenario, scenario.files(), folder)
+        if in_process is not None:
+            scenario = load_scenario(scenario, {"federation.in_process": in_process})
         if not (resume and (layout.read_summary(folder) or {}).get("status") == "complete"):
             with ExitStack() as stack:
                 show = _display(stack) if progress else lambda _: None
