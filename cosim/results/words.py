@@ -179,9 +179,9 @@ def _unforced(summary: Mapping[str, Any]) -> str:
     if summary.get("method") not in ("reduced", "relaxed", "balanced"):
         return words
     if summary.get("forecast", "perfect") != "perfect":
-        words += (
-            "; a PV gives no more than the plan expects, which loses any sun above the forecast"
-        )
+        words += "; sun above the forecast is held back where full sun could break a limit"
+        if "curtailment" in objective:
+            return words
     if "cost" in objective:
         return (
             f'{words}; the objective "cost" curtails whenever that does not raise the bill, as at'

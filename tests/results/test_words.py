@@ -25,3 +25,11 @@ SUMMARY = json.loads((Path(__file__).parent / "format_1" / "summary.json").read_
 def test_a_change_is_a_percentage_only_where_that_means_something(cost, baseline, ending):
     lines = dict(describe(SUMMARY | {"cost": cost, "baseline_cost": baseline}))
     assert lines["Cost"].endswith(ending)
+
+
+@pytest.mark.parametrize("forecast", ["perfect", "persistence"])
+def test_sun_that_was_held_back_for_safety_is_not_blamed_on_a_weight(forecast):
+    curtailed = {"curtailed_kwh": 2, "unforced_curtailed_kwh": 2, "forecast": forecast}
+    lines = dict(describe(SUMMARY | curtailed | {"objective": {"curtailment": 1}}))
+    assert ("larger weight" in lines["  unforced"]) == (forecast == "perfect")
+    assert ("held back" in lines["  unforced"]) == (forecast != "perfect")
