@@ -18,6 +18,7 @@ import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
@@ -49,7 +50,20 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     sources = sorted(_kernel_sources(Path(function.__code__.co_filename)).values())
     function.__qualname__ += f"_{crc32(b''.join(sources)):08x}"
-    return _jit(cache=True, nogil=True, **_OPTIONS)(function)
+    compiled = _jit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = _KernelCache(function)
+    return compiled
+
+
+class _KernelCache(FunctionCache):
+    """Loads a kernel without setting up Numba's compiler, which takes a tenth of a short run.
+
+    Kernels do not allocate, so they need none of the run time that comes with the compiler.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
 
 
 @cache

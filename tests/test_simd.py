@@ -58,3 +58,10 @@ def test_a_kernel_goes_stale_when_a_routine_in_another_file_changes(tmp_path):
         command = [sys.executable, "-c", "import cosim.caller"]
         assert subprocess.check_output(command, cwd=tmp_path, text=True).strip() == gain
     assert list(package.glob("__pycache__/*amplified*.nbi"))
+
+
+def test_a_stored_kernel_runs_without_setting_up_the_compiler():
+    simd.empty(1, 1)
+    code = "import sys; from cosim import simd; print(simd.empty(1, 1).sum(), *sys.modules)"
+    total, *loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert total == "0.0" and "numba.np.linalg" not in loaded
