@@ -1,5 +1,7 @@
 """The `cosim` command. Each command is a thin call of a public function."""
 
+import atexit
+import gc
 import io
 import sys
 from importlib import import_module
@@ -57,6 +59,9 @@ def _options(
 
 
 def main() -> None:
+    # Walking the imported modules for garbage, at the start and the end, is a third of a short run.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a bus name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
