@@ -9,7 +9,9 @@ demo: $(VENV)/.installed
 	$(BIN)/cosim run ieee123 --out runs/demo --force
 
 # The first dispatch compiles the kernels, so that no test's deadline has to include that.
+# Where Python may not write bytecode, each process that a test starts would compile the source.
 test: lint docs
+	$(BIN)/python -m compileall -q cosim federates
 	$(BIN)/cosim dispatch ieee13 --out $(VENV)/first-run --force --no-report > /dev/null
 	$(BIN)/pytest -n auto --dist worksteal
 
