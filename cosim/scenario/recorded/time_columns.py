@@ -22,6 +22,7 @@ _HOURS_AS_TEXT = re.compile(r"\d\d? ?[ap]m|\d\d?h?\s*[-\u2013]\s*\d\d?h?")
 _LIKE_A_TIME = re.compile(
     r"\d:\d\d|\d\dh\d\d|(19|20)\d\d([-/. 年]\w{1,9}\W|-?w)|\W\w{2,9}\W(19|20)\d\d\b"
 )
+_HOUR_IN_WORDS = re.compile(r"(?<![a-z\d])\d\d? ?(h|uhr|uur|[ap]\.?m|o'clock)\b|\bkl(\.|o)? ?\d")
 
 
 @dataclass(frozen=True)
@@ -212,4 +213,6 @@ def _seem_times(sample: list[str], has_clock_column: bool) -> bool:
         re.fullmatch(r"1\d{9}(\d{3}){0,3}(\.\d*)?|(19|20)\d\d[01]\d[0-3]\d{1,7}", c) for c in sample
     ):
         return has_clock_column or (len(set(sample)) > 1 and sorted(sample) == sample)
+    if len(set(sample)) > 2 and all(len(c) < 60 and _HOUR_IN_WORDS.search(c) for c in sample):
+        return True  # a column that only repeats "1h" is an interval's length
     return len(sample) > 1 and all(len(c) < 60 and _LIKE_A_TIME.search(c) for c in sample)
