@@ -37,12 +37,18 @@ class Certifier:
             return None, f"the lower bound failed: {reason(error)}"
         if bound is None or not math.isfinite(bound):
             return None, ""
-        # A plan may stand a hair outside its limits, and so below the bound by what that gains it.
-        prices = 0.0 if plan.prices.limits is None else abs(plan.prices.limits)
-        gained = float((prices * plan.violation).sum())
-        if bound - plan.objective > 2 * gained + _ROUNDING * (abs(plan.objective) + 1):
+        excess = bound - plan.objective - _ROUNDING * (abs(plan.objective) + 1)
+        if excess > 0 and excess > 2 * _gained(horizon, plan):
             return None, f"the lower bound ({bound:g}) is above the plan's objective: dropped"
         return min(float(bound), plan.objective), ""
+
+
+def _gained(horizon: Horizon, plan: Plan) -> float:
+    """A plan may stand a hair outside its limits, and so below the bound by what that gains it."""
+    envelope, prices = horizon.envelope, plan.prices
+    short_kwh = (envelope.least_kwh - envelope.energy_kwh(plan.p_kw)).clip(min=0)
+    pairs = (prices.limits, plan.violation), (prices.energy, short_kwh)
+    return sum(float((abs(price) * by).sum()) for price, by in pairs if price is not None)
 
 
 def gap_percent(objective: float, bound: float | None) -> float | None:

@@ -129,3 +129,13 @@ def test_a_weak_feeder_with_devices_at_every_load_settles(dispatch, seed, object
     steps = dispatch("ieee34", keys)
     assert (steps.status == "optimal").all() and steps.violation_pu.max() < 2e-5
     assert steps.rounds.iloc[0] < 40
+
+
+def test_a_steep_objective_against_the_held_energy_keeps_its_bound(dispatch):
+    keys = {"time": {"step": "1h", "duration": "2h"}, "controller.horizon": "2h"}
+    keys |= {"battery": [{"name": "b", "bus": "76", "kva": 353, "kwh": 706, "soc": 1}]}
+    keys |= {"controller.objective": {"fleet_power": 1, "losses": 0.01}, "controller.bound": True}
+    keys |= {"profiles": {"load": 0.6, "fleet_p_kw": 30}, "limits": {"v_min": 0.9, "v_max": 1.1}}
+    first = dispatch("ieee123", keys).iloc[0]
+    assert first.objective == pytest.approx(2 * 30**2, rel=1e-3)  # a full battery must stay full
+    assert first.gap_percent < 0.01
