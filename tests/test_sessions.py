@@ -56,6 +56,17 @@ car;21.06.2026;12:00 PM;21.06.2026;2:00 PM;5000
     assert read(CLEAN) == read(exported) == (WANTED, [])
 
 
+def test_names_match_however_their_accents_are_saved(read):
+    plugs = [PLUGS[0], PLUGS[1] | {"name": "M\u00fcller"}]
+    sessions, notes = read(CLEAN.replace("van", "Mu\u0308ller"), plugs=plugs)
+    assert (sessions["M\u00fcller"], notes) == (WANTED["van"], [])
+
+
+def test_an_empty_column_of_names_is_like_none(read):
+    text = "ev,arrive,depart,kwh\n,2026-06-21 13:30,2026-06-21 15:00,12.5\n"
+    assert read(text)[0] == {"car": WANTED["van"], "van": WANTED["van"]}
+
+
 def test_zones_and_the_order_of_dates(read):
     text = "arrive,depart,kwh\n06/07/2026 16:00,06/07/2026 20:00,8\n"
     berlin = {"start": "2026-07-06T12:00", "timezone": "Europe/Berlin"}

@@ -1,6 +1,7 @@
 """EV sessions from a table, with a row for each: when it arrives and departs, and its energy."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -95,8 +96,8 @@ class SessionTable:
         self._table = read_table(source.file, expect, source.decimal, source.encoding, source.sheet)
         self._headings = Headings(self._table)
         names = self._headings.text(*_spellings(_EV, ("", "_name", "_id")))
-        self._is_named = names is not None
-        self._names = [name.lower() for name in names or [""] * len(self._table)]
+        self._is_named = any(names or ())
+        self._names = [_key(name) for name in names or [""] * len(self._table)]
         self._kwh = self._energies()
         cells = [self._times(end) for end in _ENDS]
         is_daily = all(re.match(r"\d+:\d\d", cell) and not has_date(cell) for cell in cells[0])
@@ -118,13 +119,13 @@ class SessionTable:
         names = [
             known[(ev.turn or 0) % len(known)]
             if ev.turn is not None or alone or not self._is_named
-            else ev.section.name.lower()
+            else _key(ev.section.name)
             for ev in evs
         ]
         strangers = sorted(self._rows.keys() - set(names))
         absent = [ev.section.name for ev, n in zip(evs, names, strict=True) if n not in self._rows]
         if len(absent) == len(evs):
-            hint = did_you_mean(absent[0].lower(), known) or f" It names {_some(known)}."
+            hint = did_you_mean(_key(absent[0]), known) or f" It names {_some(known)}."
             raise InputError(f"{path}: has no row for the EV {absent[0]!r}.{hint}")
         if absent:
             self.notes.append(f"{path}: has no row for {_some(absent)}, which never charge.")
@@ -203,6 +204,11 @@ class SessionTable:
             arrivals = (midnight + day * _DAY + first % _DAY for day in range(days))
             found += [(row, each, each + stay) for each in arrivals if each >= start]
         return found
+
+
+def _key(name: str) -> str:
+    """The same whatever the case, and whether an accent was saved with its letter or after it."""
+    return unicodedata.normalize("NFC", name).lower()
 
 
 def _spellings(stems: Sequence[str], endings: Sequence[str]) -> list[str]:
