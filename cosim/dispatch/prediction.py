@@ -29,7 +29,8 @@ class Predictor:
         self._keeps_matrix = keeps_matrix or has_curves(network.feeder, network.fleet)
         feeder = network.feeder
         self._last: Complexes | None = None
-        self._found: tuple[Floats, Floats, Complexes] | None = None  # the last path, and its cause
+        # The last path, after its cause. Each schedule of taps has a network of its own.
+        self._found: tuple[Network, Floats, Floats, Complexes] | None = None
         edges = jump_voltages(feeder.load_ports)
         jumping = np.isfinite(edges).any(axis=1)
         self._edges, self._ports = edges[jumping], feeder.load_ports.nodes.reshape(-1, 2)[jumping]
@@ -58,8 +59,9 @@ class Predictor:
     def _path(
         self, load: Floats, network: Network, p_kw: Floats, q_kvar: Floats, planned: Complexes
     ) -> Complexes:
-        if self._found and all(map(np.array_equal, self._found, (p_kw, q_kvar))):
-            return self._found[2]
+        found = self._found
+        if found and found[0] is network and all(map(np.array_equal, found[1:], (p_kw, q_kvar))):
+            return found[3]
         voltages, last = planned.copy(), self._last
         for row in range(len(load)):
             nodes = np.append(planned[row], 0)[self._ports]
@@ -75,5 +77,5 @@ class Predictor:
                     )
                 voltages[row] = flow.solve(load[[row]], injection, last)[0]
             last = voltages[[row]]
-        self._found = p_kw, q_kvar, voltages
+        self._found = network, p_kw, q_kvar, voltages
         return voltages
