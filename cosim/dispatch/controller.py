@@ -19,7 +19,7 @@ from cosim.dispatch.estimation.sensed import SensedForecast, has_switched
 from cosim.dispatch.fallback import substitutes
 from cosim.dispatch.gap import Certifier, gap_percent
 from cosim.dispatch.headroom import release_sun
-from cosim.dispatch.horizons import Horizons, with_measured
+from cosim.dispatch.horizons import Horizons
 from cosim.dispatch.model.network import Network
 from cosim.dispatch.model.objectives import Weighted
 from cosim.dispatch.model.problem import Horizon, Problem
@@ -235,7 +235,7 @@ class Controller:
             return
         if self._source and self._source[0] != measured.step - 1:
             return  # a state was lost, and with it the source voltage behind these readings
-        load = with_measured(self._horizons.forecast.behind(measured.step), measured).load
+        load = self._horizons.loads.behind(self._horizons.forecast.behind(measured.step), measured)
         with suppress(RunError):  # the bias so far still stands
             voltages = network.voltages(load[:1], measured.p_kw[None], measured.q_kvar[None])[0]
             head_error = None

@@ -11,6 +11,7 @@ from cosim.devices import Fleet
 from cosim.devices.autonomy import set_in_service
 from cosim.dispatch.correction import Correction
 from cosim.dispatch.estimation.sensed import SensedForecast
+from cosim.dispatch.known_loads import KnownLoads
 from cosim.dispatch.lead_errors import LeadErrors
 from cosim.dispatch.model.objectives import KW_PER_MW
 from cosim.dispatch.model.problem import DemandWindow, EndWorth, Horizon, Problem
@@ -35,6 +36,7 @@ class Horizons:
         self._scenario, self._foresight = case.scenario, foresight
         self.sensed = SensedForecast(case) if case.scenario.sensors else None
         self.forecast = self.sensed or Forecast(case.scenario, case.profiles)
+        self.loads = KnownLoads(case)
         method = self.forecast.method
         follows_errors = method == "previous_day" or (self.sensed and method != "perfect")
         self._lead = LeadErrors(case) if follows_errors else None
@@ -109,7 +111,7 @@ class Horizons:
 
     def _conditions(self, measurement: Measurement, spans: tuple[int, ...]) -> Conditions:
         scenario = self._scenario
-        conditions = with_measured(self.forecast.ahead(measurement.step, spans), measurement)
+        conditions = self.loads.ahead(self.forecast.ahead(measurement.step, spans), measurement)
         if names := {*scenario.federation.series, *(measurement.series.keys() & conditions.series)}:
             conditions = with_subscribed(conditions, names, measurement.series, spans)
         series = conditions.series
@@ -167,11 +169,3 @@ class Horizons:
             )
             for month in months[0] + np.arange(count)
         )
-
-
-def with_measured(conditions: Conditions, measurement: Measurement) -> Conditions:
-    """Loads that no profile foresees are taken to stay as measured."""
-    if measurement.load is None:
-        return conditions
-    load = np.where(np.isfinite(measurement.load), measurement.load, conditions.load)
-    return replace(conditions, load=load)
