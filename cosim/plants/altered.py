@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.case import Case
-from cosim.plants.engine import Engine, Flow
+from cosim.plants.engine import Engine, Flow, Solve
 
 _LOADS = 1  # this draw's place among those of one seed
 
@@ -64,7 +65,17 @@ class Altered(Engine):
         return self._engine.warnings
 
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
-        flow = self._engine.solve(self._loads.to_plant(load), p_kw, q_kvar, seconds)
+        return self._mapped(self._engine.solve, load, p_kw, q_kvar, seconds)
+
+    def solve_by(self, settle: Callable[[Solve, float], Flow], seconds: float) -> Flow:
+        return self._engine.solve_by(
+            lambda solve, span: settle(partial(self._mapped, solve), span), seconds
+        )
+
+    def _mapped(
+        self, solve: Solve, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float
+    ) -> Flow:
+        flow = solve(self._loads.to_plant(load), p_kw, q_kvar, seconds)
         if flow.load is None:
             return flow
         return replace(flow, load=self._loads.to_model(flow.load, np.nan))

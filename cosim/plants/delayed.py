@@ -8,7 +8,7 @@ from cosim.case import Case
 from cosim.errors import InputError
 from cosim.network.positions.admittances import Admittances
 from cosim.network.positions.local import LocalControls
-from cosim.plants.engine import Engine, Flow
+from cosim.plants.engine import Engine, Flow, Solve
 
 
 class Delayed(Engine):
@@ -32,8 +32,11 @@ class Delayed(Engine):
         return self._engine.warnings
 
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
+        return self.solve_by(lambda solve, span: solve(load, p_kw, q_kvar, span), seconds)
+
+    def solve_by(self, settle: Callable[[Solve, float], Flow], seconds: float) -> Flow:
         engine, units = self._engine, self._units
-        flows = [engine.solve(load, p_kw, q_kvar, seconds)]
+        flows = [settle(engine.solve, seconds)]
         if (switches := units.without(engine.settings())) != self._switches:
             self._switches = switches
             self._admittances = Admittances(units, self._case.feeder_at(switches), switches)
@@ -41,7 +44,7 @@ class Delayed(Engine):
         def solve_at(positions: Ints) -> Complexes:
             own = zip(units.all, positions.tolist(), strict=True)
             engine.change({k: v for unit, at in own for k, v in unit.settings(at).items()})
-            flows.append(engine.solve(load, p_kw, q_kvar, 0))
+            flows.append(settle(engine.solve, 0))
             return flows[-1].voltages
 
         span, self._elapsed = (self._elapsed, self._elapsed + seconds), self._elapsed + seconds

@@ -1,6 +1,6 @@
 """The one small protocol that every power-flow engine serves."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -20,6 +20,9 @@ class Flow:
     own_soc: Floats | None = None  # likewise per battery
 
 
+Solve = Callable[[Floats, Floats, Floats, float], Flow]  # as `Engine.solve`
+
+
 class Engine(Protocol):
     """Built from a `Case`. A flow that does not converge raises `RunError`.
 
@@ -36,6 +39,13 @@ class Engine(Protocol):
 
         An engine that was opened `as_written` takes NaN for a terminal that is to run by itself.
         """
+
+    def solve_by(self, settle: Callable[[Solve, float], Flow], seconds: float) -> Flow:
+        """A step whose flow `settle` finds, given a way to solve and the seconds that pass.
+
+        An engine whose controls take time calls it again after each of their moves.
+        """
+        return settle(self.solve, seconds)
 
     def settings(self) -> Mapping[str, float]:
         """The taps, capacitors and switches that differ from the case's feeder."""

@@ -11,7 +11,7 @@ from cosim.devices.autonomy import autonomous_devices, set_in_service
 from cosim.network.autonomous import AutonomousFlow
 from cosim.network.feeder import BASE_KVA
 from cosim.network.powerflow import PowerFlow
-from cosim.plants.engine import Engine, Flow
+from cosim.plants.engine import Engine, Flow, Solve
 
 CURVE_TOLERANCE = 1e-3  # of a device's rating: further from its curves than this is a fault
 
@@ -51,24 +51,31 @@ class Settling:
             return engine.solve(load, kva.real, kva.imag, seconds), kva
         free[list(held)] = False
         is_glm = self._case.opendss is None
-        plan = [0.0] * _GLM_REHEARSALS * is_glm + [seconds]
+        rehearsals = [0.0] * _GLM_REHEARSALS * is_glm
         if not free.any():  # a replay, which must keep the same clock
-            return [engine.solve(load, kva.real, kva.imag, each) for each in plan][-1], kva
+            flows = [engine.solve(load, kva.real, kva.imag, s) for s in (*rehearsals, seconds)]
+            return flows[-1], kva
 
-        flow, given, off = None, kva, np.inf
-        for count in range(_MOST_ROUNDS):
-            model = self._model(engine.settings(), working, source_pu)
-            given = self._propose(model, load, kva, free, flow, given)
-            flow = engine.solve(load, given.real, given.imag, sum(plan[count : count + 1]))
-            before, off = off, self.distance(kva, given, flow.voltages, working)[free].max()
-            # Good enough, where trying again would move a model's clock or has stopped helping.
-            near = off < CURVE_TOLERANCE and (is_glm or off > before / 2)
-            if count + 1 >= len(plan) and (off < _SETTLED or near):
-                break
-        else:
-            self.warnings = (_UNSETTLED,)
-        assert flow is not None
-        return flow, given
+        given = kva
+
+        def settle(solve: Solve, span: float) -> Flow:
+            nonlocal given
+            spans, flow, off = [*rehearsals, span], None, np.inf
+            for count in range(_MOST_ROUNDS):
+                model = self._model(engine.settings(), working, source_pu)
+                given = self._propose(model, load, kva, free, flow, given)
+                flow = solve(load, given.real, given.imag, sum(spans[count : count + 1]))
+                before, off = off, self.distance(kva, given, flow.voltages, working)[free].max()
+                # Good enough, where trying again would move a model's clock or has stopped helping.
+                near = off < CURVE_TOLERANCE and (is_glm or off > before / 2)
+                if count + 1 >= len(spans) and (off < _SETTLED or near):
+                    break
+            else:
+                self.warnings = (_UNSETTLED,)
+            assert flow is not None
+            return flow
+
+        return engine.solve_by(settle, seconds), given
 
     def due(self, kva: Complexes, voltages: Complexes, working: Bools) -> Complexes:
         """Per terminal, what the curves make of the clipped commands at these voltages."""

@@ -32,6 +32,10 @@ class Audit:
         self._simulated = np.array([name.lower() not in real for name, _ in self._labels], bool)
         own = {each.name for each in case.own if case.uncommanded}
         self._by_itself = np.array([name in own for name, _ in self._labels], bool)
+        # Where controls act on each try of the inverters to settle, they end up elsewhere if they
+        # see only the last. So these terminals settle again, and `check` compares the outcome.
+        reacts = (case.units and case.units.others_act) or case.scenario.feeder.devices == "native"
+        self._settles = case.fleet.on_curves & self._simulated & bool(reacts and not self._outside)
 
         self._blocks = SetpointBlocks(run, self._labels)
         self._rows = enumerate(values for block in self._blocks for values in block)
@@ -49,7 +53,7 @@ class Audit:
     def realised(self, row: int) -> dict[int, tuple[float, float]]:
         """kW and kvar per terminal, as `Plant.apply` takes them."""
         power = np.nan_to_num(self._at(row)[:, 2:4], posinf=0, neginf=0)
-        return {terminal: (p, q) for terminal, (p, q) in enumerate(power.tolist())}
+        return {at: (p, q) for at, (p, q) in enumerate(power.tolist()) if not self._settles[at]}
 
     def check(self, row: int, span: int, before: Measurement, after: Outcome, plant: Plant) -> None:
         """Realised power must be the command as clipped, and the charge must follow from it."""

@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 TOLERANCE_PU = 1e-5
 LOSS_TOLERANCE_PERCENT = 0.1
 
+_SECOND_SOLUTION_PU = 5e-3  # how far apart two solutions beside a load's jump may be
+_JUMP_HINT = (
+    "this feeder has loads whose power jumps at vminpu or vmaxpu, where two engines can find"
+    ' different solutions (feeder.load_model = "constant_power" removes the jumps)'
+)
 _COLUMNS = (
     *("engine", "verdict", "max_voltage_error_pu", "worst_node", "worst_time"),
     *("rms_voltage_error_pu", "max_prediction_error_pu", "losses_kwh", "loss_error_percent"),
@@ -54,6 +59,7 @@ def validate(
 
     import pandas as pd
 
+    from cosim.network.jumps import has_jumps
     from cosim.plants.plant import ENGINES
     from cosim.results.folder import open_run
     from cosim.results.validation import replay
@@ -74,6 +80,13 @@ def validate(
         try:
             row = replay(run, case, engine)
             reasons = _reasons(row, tolerance_pu, loss_tolerance_percent)
+            is_small = tolerance_pu < row["max_voltage_error_pu"] < _SECOND_SOLUTION_PU
+            if (
+                is_small
+                and engine != run.summary.get("engine")
+                and has_jumps(case.feeder.load_ports)
+            ):
+                reasons.append(_JUMP_HINT)
             row |= {"verdict": "fail" if reasons else "pass", "reason": "; ".join(reasons)}
         except RunError as error:
             row |= {"verdict": "fail", "reason": str(error)}
