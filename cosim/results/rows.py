@@ -73,7 +73,9 @@ class Rows:
             "baseline_tap_operations": baseline and baseline.tap_operations,
             "baseline_capacitor_operations": baseline and baseline.capacitor_operations,
             "note": " ".join(decision.note.split()),
-            "settings": json.dumps(dict(outcome.settings)) if outcome.settings else "",
+            "settings": json.dumps(dict(sorted(outcome.settings.items())))
+            if outcome.settings
+            else "",
         }
         if outcome.tripped is not None:
             row |= {"tripped": outcome.tripped, "baseline_tripped": baseline and baseline.tripped}
