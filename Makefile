@@ -3,17 +3,20 @@ VENV ?= .venv
 PIP_FLAGS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs lowest
+.PHONY: demo test compiled lint docs lowest
 
 demo: $(VENV)/.installed
 	$(BIN)/cosim run ieee123 --out runs/demo --force
 
+test: $(VENV)/.installed-test
+	$(MAKE) --jobs=2 compiled lint docs
+	$(BIN)/pytest -n auto --dist worksteal
+
 # The first dispatch compiles the kernels, so that no test's deadline has to include that.
 # Where Python may not write bytecode, each process that a test starts would compile the source.
-test: lint docs
+compiled: $(VENV)/.installed-test
 	$(BIN)/python -m compileall -q cosim federates
 	$(BIN)/cosim dispatch ieee13 --out $(VENV)/first-run --force --no-report > /dev/null
-	$(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
@@ -52,6 +55,8 @@ $(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable ".[docs]"
 	touch $@ $(VENV)/.installed
 
+# Left to itself, pip compiles on one core, and the packages' own tests as well.
 $(VENV)/.installed-test: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable ".[test]"
+	$(BIN)/pip install --quiet --no-compile $(PIP_FLAGS) --editable ".[test]"
+	-$(BIN)/python -m compileall -qq -j0 -x 'site-packages/.*/tests/' $(VENV)/lib
 	touch $@ $(VENV)/.installed $(VENV)/.installed-docs
