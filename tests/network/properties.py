@@ -225,7 +225,8 @@ def plain_day(path, nodes, mode, start_hour, step, steps, outputs=None):
     if plain.circuit.CapControls.Count:  # a change of mode would reset them
         plain.dss("batchedit capcontrol..* enabled=no")
     plain.dss(f"set mode={mode} stepsize={step} number=1 hour={start_hour} controlmode={controls}")
-    order = [plain.circuit.AllNodeNames.index(node) for node in nodes]
+    places = {name: place for place, name in enumerate(plain.circuit.AllNodeNames)}
+    order = [places[node] for node in nodes]
     voltages, head = [], []
     for _ in range(steps):
         plain.run("solve")
