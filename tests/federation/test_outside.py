@@ -84,7 +84,7 @@ def test_plain_numbers_in_other_units_command_a_device_and_stand_until_changed(t
 
 
 def test_a_paced_plant_holds_then_goes_safe_and_a_late_controller_skips_ahead(tmp_path):
-    """Steps last 0.5 s, with the deadline at 0.4 s. The answer to step 3 takes 2.6 s."""
+    """Steps last 0.5 s, with the deadline at 0.4 s. The answer to step 3 takes 3.2 s."""
     realtime = {"speed": 120, "deadline": "48s", "max_misses": 3}
     run, printed = run_with_guest(
         tmp_path, "controller", "slow", {"realtime": realtime, "time.duration": "16min"}

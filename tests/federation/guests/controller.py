@@ -52,7 +52,7 @@ for step in range(layout["steps"]):
         if mode == "nan":
             p_kw[1] = math.nan
         if mode == "slow":
-            time.sleep(2.6)
+            time.sleep(3.2)
     answer = {"step": step, "p_kw": p_kw, "q_kvar": [0] * count}
     helics.helicsPublicationPublishString(answers, json.dumps(answer))
 helics.helicsFederateDisconnect(federate)
