@@ -133,6 +133,8 @@ class Custom:
             if name not in self._index:
                 hint = did_you_mean(str(name), [*self._index, *measurement.positions])
                 raise SolverFailure(f"decide named {name!r}, which is not a device.{hint}")
+            if not horizon.in_service[self._index[name]]:
+                continue  # it may have no voltage, and so a set-point that is no number
             terminals = self._terminals[self._index[name]]
             try:
                 p, q = setpoint
@@ -163,6 +165,15 @@ class Custom:
             voltages = first_flow(horizon, p_kw, q_kvar)
             volts = problem.network.monitor_pu(voltages) if volts is None else volts
             head = float(problem.network.head_kva(voltages).real) if head is None else head
+        unread = [
+            monitor
+            for terminal in np.flatnonzero(horizon.in_service[fleet.owner])
+            for monitor in self._monitors[terminal]
+            if np.isnan(volts[monitor])
+        ]
+        if unread:  # such as at a device that has just been reconnected
+            volts = volts.copy()
+            volts[unread] = problem.network.monitor_pu(first_flow(horizon, p_kw, q_kvar))[unread]
 
         devices, soc = {}, dict(zip(fleet.stores.tolist(), horizon.soc.tolist(), strict=True))
         for index, (device, own) in enumerate(zip(fleet.devices, self._terminals, strict=True)):

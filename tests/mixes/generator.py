@@ -15,7 +15,7 @@ class Droop:
         return {
             d.name: (0.3 * d.kw * (-1) ** self.steps, 2 * (1 - d.voltage_pu[0]) * d.kva)
             for d in state.devices.values()
-            if d.kind == "battery" and d.in_service
+            if d.kind == "battery"
         }
 
     def snapshot(self):

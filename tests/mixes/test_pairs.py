@@ -4,6 +4,7 @@ import pytest
 import tomli_w
 
 import cosim
+from tests.mixes.generator import OWN_CLASS
 
 STORE = {"name": "store", "bus": "675", "kva": 300, "kwh": 600}
 
@@ -65,3 +66,14 @@ def test_inverters_settle_between_delayed_tap_moves_and_pass_validation(run, pla
     assert done.summary["tap_operations"] > 5
     assert done.steps["voltage_error_pu"].max() < 1e-6
     assert cosim.validate(done, engines=["opendss", "sweep"])["verdict"].tolist() == ["pass"] * 2
+
+
+def test_a_users_class_goes_on_while_a_device_is_cut_off_and_reconnected(run, tmp_path):
+    (tmp_path / "droop.py").write_text(OWN_CLASS)
+    events = [
+        {"at": at, "action": action, "target": "line.671692"}
+        for at, action in (("5min", "open"), ("15min", "close"))
+    ]
+    done = run("ieee13", 4, battery=[STORE], event=events, controller={"class": "droop.py:Droop"})
+    assert done.summary["fallback_steps"] == 0
+    assert done.steps["fleet_p_kw"].tolist() == pytest.approx([-90, 0, 0, 90])
