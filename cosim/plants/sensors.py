@@ -8,10 +8,11 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.case import Case
+from cosim.devices.autonomy import power_flow, set_in_service
 from cosim.errors import RunError
+from cosim.network.autonomous import AutonomousFlow
 from cosim.network.feeder import BASE_KVA
 from cosim.network.loads import drawn_kw
-from cosim.network.powerflow import PowerFlow
 from cosim.network.quantities import head_power
 from cosim.plants.altered import LoadMap
 from cosim.plants.engine import Flow
@@ -35,16 +36,20 @@ class Sensors:
         if state.source_pu is not None:
             feeder = feeder.with_source(state.source_pu * feeder.source_pu / case.feeder.source_pu)
         envelope = case.envelope(-1, 1, state.soc, state.in_service)
-        p_kw = envelope.idle_kw[0]
+        fleet, load = case.fleet, self._loads.to_plant(load)[None]
+        injection = np.asarray(envelope.idle_kw[:1] / BASE_KVA, complex)
         with suppress(RunError):
-            flow = PowerFlow(feeder, case.fleet.ports)
-            voltages = flow.solve(self._loads.to_plant(load)[None], p_kw[None] / BASE_KVA + 0j)[0]
+            flow = power_flow(feeder, fleet, fleet.ports, np.arange(len(fleet.terminals)))
+            set_in_service(flow, fleet, state.in_service)
+            voltages = flow.solve(load, injection)[0]
+            if isinstance(flow, AutonomousFlow):
+                injection = flow.realised(load, injection, voltages[None])[1]
             head = BASE_KVA * complex(head_power(feeder, voltages))
             live = feeder.energised[feeder.monitors.nodes[:, 0]]
             return {
                 "voltage_pu": np.where(live, np.abs(case.feeder.monitor_matrix @ voltages), np.nan),
-                "p_kw": p_kw,
-                "q_kvar": 0 * p_kw,
+                "p_kw": BASE_KVA * injection[0].real,
+                "q_kvar": BASE_KVA * injection[0].imag,
                 "head_p_kw": head.real,
                 "head_q_kvar": head.imag,
                 "available_kw": envelope.power.available_kw[0] * case.fleet.values("follows_sun"),
