@@ -33,6 +33,7 @@ class OpendssEngine(Engine):
                 ' Use "gridlabd" or "sweep".'
             )
         self._feeder = feeder = case.feeder
+        self._feeder_at = case.feeder_at
         model, self._as_written = case.opendss, as_written and bool(case.own)
         self._circuit = circuit = model.compile(True) if self._as_written else model.open_circuit()
         self._running = Running(case, circuit, self._as_written)
@@ -117,6 +118,9 @@ class OpendssEngine(Engine):
 
     def change(self, settings: Mapping[str, float]) -> None:
         self._settings.move(settings)
+        if any(key.endswith("closed") for key in settings):
+            switches = {k: v for k, v in self.settings().items() if k.endswith("closed")}
+            self._circuit.discharge(~self._feeder_at(switches).energised)
 
     def set_source(self, source_pu: Complexes) -> None:
         """A Vsource is balanced, and editing it costs a new matrix. So current sources beside it

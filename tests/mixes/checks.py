@@ -30,7 +30,9 @@ def answers(mix, run):
 
 def foresight(mix, run):
     """A controller that knows everything predicts the plant, and keeps what it promises."""
-    unknown = {"forecast", "link", "wrong_model", "sensors"} & set(mix.features)
+    unknown = {"forecast", "link", "wrong_model"} & set(mix.features)
+    if sensors := mix.keys.get("sensors"):  # these must then find what others are told
+        unknown = unknown or "fault" in sensors or {"events", "moving_source"} & set(mix.features)
     feeder = mix.keys["feeder"]
     in_turns = "curves" in mix.features and feeder.get("controls") == "active"
     if unknown or (in_turns and not feeder.get("control_delays")):
@@ -106,7 +108,7 @@ def sun(mix, run):
         share = run.summary["curtailed_share_by_pv"][device["name"]]
         if abs(lost.sum() / (solar.sum() * device["kw"]) - share) > 1e-6:
             yield f"the curtailed share of {device['name']} does not add up"
-        shares.append(lost / np.maximum(solar * device["kw"], 1))
+        shares.append(lost / np.maximum(solar * device["kw"], 1) * (solar > 0.05))
     if abs(unused - run.steps["curtailed_kw"].fillna(0)).max() > 1e-3:
         yield "the curtailment does not add up"
     is_planned = mix.controller.get("method", "reduced") in ("reduced", "relaxed", "balanced")
@@ -130,14 +132,15 @@ def bill(mix, run):
         paid = np.where(head > 0, price, profiles.get("export_price", price))
         cost = paid @ head * mix.minutes / 60_000
         peaks = head.groupby(run.steps["time"].dt.month).max().clip(lower=0)
-        cost += sum(charge["per_kw"] * peaks.sum() for charge in mix.keys["demand_charge"])
+        for charge in mix.keys["demand_charge"]:
+            cost += charge["per_kw"] * peaks.reindex(charge.get("months", peaks.index)).sum()
         if abs(cost - run.summary[f"{side}cost"]) > 1e-6 * (1 + abs(cost)):
             yield f"the {side}cost is {run.summary[f'{side}cost']}, and should be {cost}"
 
 
 def power_balance(mix, run):
     """Loads of constant power draw what comes in, less the losses."""
-    others = {"events", "native", "wrong_model"} & set(mix.features)
+    others = {"events", "native", "wrong_model", "own_profiles"} & set(mix.features)
     if mix.keys["feeder"]["load_model"] == "constant_power" and not others:
         steps = run.steps
         given = run.setpoints.groupby("time")["p_kw"].sum().to_numpy() if len(run.setpoints) else 0

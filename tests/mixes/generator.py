@@ -53,6 +53,7 @@ class Mix:
         *("worth", "fleet_rule", "fleet_table", "dispatched_taps", "active_taps", "native"),
         *("curves", "tripping", "sensors", "margin", "forecast", "events", "moving_source"),
         *("blocks", "method", "method", "engine", "objective", "link", "wrong_model"),
+        *("correction", "correction", "stuck_unit", "own_profiles"),
     )
 
     def __init__(self, seed, sites=SITES, without=()):
@@ -149,7 +150,8 @@ class Mix:
         self.keys["profiles"] |= {"price": self.series(self.pick(-30, 30), 200)}
         self.keys["profiles"] |= self.some(export_price=20)
         self.controller["cap_export_price"] = True
-        self.keys["demand_charge"] = [{"per_kw": self.pick(0.05, 12)}] * self.pick(0, 1)
+        charge = {"per_kw": self.pick(0.05, 12)} | self.some(months=[7])
+        self.keys["demand_charge"] = [charge] * self.pick(0, 1)
         self.weigh(cost=1, **self.some(degradation=0.005))
 
     def fairness(self):
@@ -190,6 +192,9 @@ class Mix:
         if self.site.has_taps:
             self.keys["feeder"]["controls"] = "dispatched"
             self.keys["positions"] = self.some(max_per_day=3, min_interval=self.span(2))
+            if self.site.model == "ieee13":
+                some = {"units": ["cap*"], "others": "active"}
+                self.keys["positions"] |= self.pick({}, some, {"ganged": [["reg1", "reg3"]]})
             self.weigh(losses=1, **self.some(operations=0.1))
 
     def active_taps(self):
@@ -237,7 +242,7 @@ class Mix:
         self.controller["margin"] = self.pick("auto", "auto", 0.005)
 
     def forecast(self):
-        self.keys["forecast"] = {"method": self.pick("persistence", "noise")}
+        self.keys["forecast"] = {"method": self.pick("persistence", "noise", "previous_day")}
 
     def events(self):
         names = [d["name"] for kind in ("battery", "pv", "ev") for d in self.keys.get(kind, [])]
@@ -303,6 +308,19 @@ class Mix:
             voltage_noise_pu=1e-3,
             soc_noise=0.01,
         )
+
+    def correction(self):
+        self.controller["correction"] = True
+
+    def stuck_unit(self):
+        if self.site.model == "ieee13" and "controls" in self.keys["feeder"]:
+            event = {"at": self.span(1), "action": "trip", "target": self.pick("reg1", "reg2")}
+            if "units" not in self.keys.get("positions", {}):
+                self.keys.setdefault("event", []).append(event)
+
+    def own_profiles(self):
+        if self.site.model == "ieee13":
+            self.keys["profiles"]["loads"] = {"67*": self.series(0, 1)}
 
     def wrong_model(self):
         self.keys.setdefault("plant", {}).update(impedance_error=0.1, load_error=0.1)

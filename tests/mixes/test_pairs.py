@@ -77,3 +77,29 @@ def test_a_users_class_goes_on_while_a_device_is_cut_off_and_reconnected(run, tm
     done = run("ieee13", 4, battery=[STORE], event=events, controller={"class": "droop.py:Droop"})
     assert done.summary["fallback_steps"] == 0
     assert done.steps["fleet_p_kw"].tolist() == pytest.approx([-90, 0, 0, 90])
+
+
+def test_an_island_that_had_much_generation_has_no_voltage(tmp_path):
+    own = "new storage.own bus1=675 kv=4.16 kwrated=80 kwhrated=200 %stored=60 state=discharging"
+    keys = {
+        "feeder.devices": "native",
+        "feeder.commands": [own],
+        "time.duration": "3min",
+        "profiles.load": 0.5,
+        "controller.method": "local",
+        "pv": [],
+        "battery": [STORE | {"kva": 1000}],
+        "event": [{"at": "1min", "action": "open", "target": "line.671692"}],
+    }
+    with cosim.Simulation("ieee13", overrides=keys, out=tmp_path / "run") as loop:
+        loop.step({"store": (900, 0)})
+        losses = [step.row["losses_kw"] for step in loop]
+    island = cosim.open_run(loop.path).read_voltages(nodes=["675.1"])["realised_pu"]
+    assert island[1:].tolist() == pytest.approx([0, 0], abs=1e-6)
+    assert 0 < losses[0] == pytest.approx(losses[1], rel=0.2)
+
+
+def test_the_first_readings_of_sensors_include_the_inverters_curves(run):
+    pv = {"name": "pv", "bus": "675", "kva": 900, "watt_var": True, "volt_watt": [[1, 1], [1.1, 0]]}
+    steps = run("ieee13", 1, pv=[pv], sensors={}, controller={"method": "none"}).steps
+    assert steps["voltage_error_pu"][0] < 1e-6

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim.arrays import Complexes, Ints
+from cosim.arrays import Bools, Complexes, Ints
 from cosim.errors import InputError
 from cosim.network.feeder import GROUND
 from cosim.network.jumps import JUMP_TOLERANCE_PU
@@ -15,7 +15,7 @@ from cosim.network.opendss.controls import spare_storage
 from cosim.network.opendss.faults import DISPATCHERS, Unused
 from cosim.network.opendss.inverters import OwnInverter, Use, take_inverters
 from cosim.network.opendss.script import compile_model
-from cosim.network.opendss.session import DSSException, Element, Session, reason
+from cosim.network.opendss.session import DSSException, Element, Session, ffi, reason
 from cosim.network.opendss.shapes import Shapes
 from cosim.network.opendss.wiring import leave_out_orphans, reconnect_in_delta
 
@@ -163,6 +163,12 @@ class Circuit:
         volts = np.zeros(len(self.nodes), complex)
         volts[self._node_of[1:]] = self.session.circuit.YNodeVArray().view(complex)
         return volts / (self.base_kv * 1e3)
+
+    def discharge(self, dead: Bools) -> None:
+        """Start these nodes from zero. From another voltage, an island's iteration can diverge."""
+        size = np.dtype(complex).itemsize * len(self._node_of)
+        volts = np.frombuffer(ffi.buffer(self.session.dss.YMatrix.VVector(), size), complex)
+        volts[1:][dead[self._node_of[1:]]] = 0
 
     def _converged(self) -> bool:
         """The engine also says so of voltages that are not numbers."""
