@@ -133,8 +133,6 @@ class Custom:
             if name not in self._index:
                 hint = did_you_mean(str(name), [*self._index, *measurement.positions])
                 raise SolverFailure(f"decide named {name!r}, which is not a device.{hint}")
-            if not horizon.in_service[self._index[name]]:
-                continue  # it may have no voltage, and so a set-point that is no number
             terminals = self._terminals[self._index[name]]
             try:
                 p, q = setpoint
@@ -142,6 +140,8 @@ class Custom:
                 if p is not None:
                     p_kw[terminals] = _per_terminal(p, len(terminals))
             except (TypeError, ValueError):
+                if not horizon.in_service[self._index[name]]:
+                    continue  # it may have no voltage, and so a set-point that is no number
                 raise SolverFailure(
                     f"decide gave {name} {setpoint!r:.60}. Give (p_kw, q_kvar), each a finite "
                     f"number or a list of {len(terminals)}, one for each terminal"
