@@ -94,7 +94,7 @@ def main():
                     scenario = rooftops(master, count, folder)
                     given = folder, "run", scenario, f"controller.objective={objective}"
                     report(f"{feeder}, {count:,}, `{objective}`", measure(*given), scenario)
-                    if other and count == SITES_BESIDE:
+                    if other and (count, objective) == (SITES_BESIDE, "losses"):
                         report("the same, other checkout", measure(*given, checkout=other))
 
 
