@@ -12,11 +12,12 @@ from threadpoolctl import threadpool_limits
 from cosim.case import load_case
 from cosim.dispatch.bound.certificate import LowerBound
 from cosim.dispatch.controller import Controller
-from cosim.network.opendss.read import read_feeder
 from cosim.plants.plant import Plant
 from cosim.scenario.load import load_scenario
 from cosim.workflows.init import init
+from tests.benchmarks.many_sites import FEEDERS, rooftops
 from tests.benchmarks.public import if_present
+from tests.benchmarks.speed import large_scenario
 from tests.benchmarks.tables import print_header, print_row
 from tests.reference.scenarios import LOAD_SCALES, an_hour, reference
 
@@ -25,7 +26,6 @@ PUBLIC = {
     "European LV": "LVTestCase/Master.dss",
     "EPRI ckt5": "ckt5/Master_ckt5.dss",
     "EPRI ckt24": "ckt24/master_ckt24.dss",
-    "8500-node, 50 sites": "8500-Node/Master.dss",
 }
 OBJECTIVES = {
     "`phase_losses`": {"controller.objective": "phase_losses"},
@@ -56,24 +56,6 @@ def closed_loop(source, overrides, steps):
     return decisions, seconds
 
 
-def fifty_sites(model):
-    """A battery and a PV at each of 50 nodes, spread over the primary."""
-    feeder = read_feeder(model)
-    primary = np.flatnonzero(feeder.energised & (feeder.base_kv > 1) & (feeder.base_kv < 20))
-    nodes = [feeder.nodes[node] for node in primary[50 :: len(primary) // 51][:50]]
-    return {
-        "battery": [
-            {"name": f"b{k}", "bus": at, "kva": 50, "kwh": 40} for k, at in enumerate(nodes)
-        ],
-        "pv": [{"name": f"pv{k}", "bus": at, "kva": 100} for k, at in enumerate(nodes)],
-    }
-
-
-def roofs(count):
-    rule = {"name": "roofs", "count": count, "pv": {"kva": 7.6}, "battery": {"kva": 5, "kwh": 13.5}}
-    return {"battery": [], "pv": [], "fleet": [rule], "limits.v_min": 0.9, "limits.v_max": 1.06}
-
-
 def row(label, source, overrides, steps):
     decisions, seconds = closed_loop(source, overrides, steps)
     gaps = [each.gap_percent for each in decisions if each.gap_percent is not None]
@@ -84,13 +66,15 @@ def row(label, source, overrides, steps):
 
 def public_rows(scenario):
     for label, master in PUBLIC.items():
-        if not (model := if_present(f"feeders/opendss/{master}")):
-            continue
-        init(model, out=scenario, force=True)
-        sites = fifty_sites(model) if label.endswith("50 sites") else {}
-        row(label, scenario, {"limits.v_min": 0.9, **sites}, 3)
-        for count in (250, 1000) if label == "EPRI ckt5" else ():
-            row(f"{label}, {count:,} roofs", scenario, roofs(count), 3)
+        if model := if_present(f"feeders/opendss/{master}"):
+            init(model, out=scenario, force=True)
+            row(label, scenario, {"limits.v_min": 0.9}, 3)
+    if model := if_present(FEEDERS["Circuit 5"][0]):
+        for count in (250, 1000):
+            row(f"EPRI ckt5, {count:,} roofs", rooftops(model, count, scenario.parent), {}, 3)
+    if model := if_present(FEEDERS["8500-node"][0]):
+        wide = {"limits.v_min": 0.9, "limits.v_max": 1.06}
+        row("8500-node, 50 sites", large_scenario(model, scenario.parent), wide, 3)
 
 
 def main():
