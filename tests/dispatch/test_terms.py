@@ -30,7 +30,12 @@ def horizon_with(terms, folder):
         "controller": {"method": "none", "horizon": "1h"},
     }
     case = loop_of(spec, folder).case
-    problem = replace(problem_of(case.feeder, case.fleet, case.limits), objective=lambda _: terms)
+
+    def objective(horizon):  # the first bound in a process rehearses on one row
+        rows = slice(len(horizon.hours))
+        return tuple(replace(t, weight=t.weight[rows], target=t.target[rows]) for t in terms)
+
+    problem = replace(problem_of(case.feeder, case.fleet, case.limits), objective=objective)
     return horizon_for(problem, [1] * 6, case.profiles.window(0, 6), hold=True)
 
 
