@@ -34,6 +34,11 @@ class Outlook:
     hold: bool = False  # end with at least the energy that the run began with
     foresight: bool = True  # False hides what a controller cannot know yet
 
+    def of(self, devices: slice, stores: slice) -> Outlook:
+        """For some of the devices."""
+        state = self.in_service[devices], self.soc[stores]
+        return Outlook(self.start_hours, self.hours, self.solar, *state, self.hold, self.foresight)
+
 
 class Power(NamedTuple):
     """(steps, devices) limits on whole devices. The terminals share the first three equally."""

@@ -12,21 +12,22 @@ from cosim.scenario.time_schema import TimeSection
 
 class Batteries(StoreBlock):
     def power(self, outlook: Outlook) -> Power:
-        on = np.ones((len(outlook.hours), 1)) * outlook.in_service
+        on = outlook.in_service[None].repeat(len(outlook.hours), axis=0)
         most_kw = on * self.column("most_kw" if outlook.foresight else "sure_kw")
-        return Power(on * self.column("kva"), -most_kw, most_kw, most_kw, 0 * on)
+        return Power(on * self.column("kva"), -most_kw, most_kw, most_kw, np.zeros(on.shape))
 
     def energy(self, outlook: Outlook) -> Energy:
         column, hours = self.column, outlook.hours[:, None]
         retention = column("retention_per_hour") ** hours
         inflow = -hours * column("idling_kw")
         inflow[0] += retention[0] * outlook.soc * column("kwh")
-        kwh = np.ones_like(hours) * column("kwh")
-        needed = column("soc_min") * kwh
+        kwh = column("kwh")[None].repeat(len(hours), axis=0)
+        floor, none = column("soc_min") * kwh, np.zeros(kwh.shape)
+        needed = floor.copy()
         if outlook.hold:
             needed[-1] = np.maximum(needed[-1], column("soc") * kwh[-1])
         ceiling = np.maximum(column("soc_max"), outlook.soc) * kwh
-        return Energy(retention, inflow, column("soc_min") * kwh, ceiling, needed, 0 * kwh, 0 * kwh)
+        return Energy(retention, inflow, floor, ceiling, needed, none, none)
 
     def after(self, outlook: Outlook, energy_kwh: Floats) -> tuple[Floats, Floats]:
         soc = energy_kwh / self.column("kwh")

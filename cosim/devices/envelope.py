@@ -49,11 +49,10 @@ class Envelope:
     def flows_kw(self, p_kw: Floats) -> tuple[Floats, Floats]:
         """(steps, stores) charging and discharging power, from power per terminal."""
         fleet = self.fleet
-        net = fleet.per_device(p_kw)[:, fleet.stores]
-        discharge = np.maximum(net, 0)
-        if (apart := fleet.having("losses_per_terminal")[fleet.stores]).any():
-            each = fleet.per_device(np.maximum(p_kw, 0))[:, fleet.stores]
-            discharge = np.where(apart, each, discharge)
+        net = fleet.per_device(p_kw).take(fleet.stores, axis=1)
+        discharge = np.maximum(net, 0.0)
+        if len(apart := fleet.unnetted):
+            discharge[:, apart] = fleet.per_device(np.maximum(p_kw, 0))[:, fleet.stores[apart]]
         return discharge - net, discharge
 
     def energy_kwh(self, p_kw: Floats) -> Floats:
@@ -63,30 +62,29 @@ class Envelope:
     def accumulate(self, stored_kw: Floats) -> Floats:
         """The state equation: energy at each step's end, from the power that reaches each store."""
         path = self.energy.inflow_kwh + self._hours * stored_kw
-        if (self.energy.retention[1:] == 1).all():
-            return np.cumsum(path, axis=0)
+        if len(path) > 1 and (self.energy.retention[1:] == 1).all():
+            return path.cumsum(axis=0)
         for step in range(1, len(path)):
             path[step] += self.energy.retention[step] * path[step - 1]
         return path
 
     def after(self, p_kw: Floats) -> tuple[Floats, Floats]:
         """Per store, once the only step is over: the state of charge, and the shortfall in kWh."""
-        energy, first, parts = self.energy_kwh(p_kw[None])[0], 0, [(np.zeros(0), np.zeros(0))]
+        energy, first = self.energy_kwh(p_kw[None])[0], 0
+        soc, shortfall = np.empty(len(energy)), np.empty(len(energy))
         for block, own in self._stores:
-            parts.append(block.after(own, energy[first : first + len(own.soc)]))
-            first += len(own.soc)
-        soc, shortfall = map(np.concatenate, zip(*parts, strict=True))
+            part = slice(first, first := first + len(own.soc))
+            soc[part], shortfall[part] = block.after(own, energy[part])
         return soc, shortfall
 
     def clip(self, p_kw: Floats, q_kvar: Floats) -> tuple[Floats, Floats]:
         """The part of (steps, terminals) set-points that is possible. Real power goes first."""
         fleet = self.fleet
-        if (tied := (fleet.having("balanced") & (fleet.counts > 1))[fleet.owner]).any():
-            p_kw, q_kvar = (
-                np.where(tied, fleet.shared(fleet.per_device(each)), each)
-                for each in (p_kw, q_kvar)
-            )
-        p_kw = np.clip(p_kw, self.p_min_kw, self.p_max_kw)
+        if len(tied := fleet.tied):
+            p_kw, q_kvar = p_kw.astype(float), q_kvar.astype(float)
+            for each in (p_kw, q_kvar):
+                each[:, tied] = fleet.shared(fleet.per_device(each))[:, tied]
+        p_kw = np.minimum(np.maximum(p_kw, self.p_min_kw), self.p_max_kw)
         excess = np.maximum(fleet.per_device(p_kw) - self.power.available_kw, 0)
         excess[:, fleet.stores] += self._beyond_energy_kw(p_kw)
         if excess.any():  # the terminals that push the sum past its limit yield, in proportion
@@ -105,40 +103,39 @@ class Envelope:
         """As much of the reactive power as this real power leaves room for."""
         fleet = self.fleet
         most = np.sqrt(np.maximum(self.kva**2 - p_kw**2, 0))
-        if (capped := np.isfinite(fleet.q_per_p)).any():
+        if len(capped := fleet.factor_limited):
             by_factor = fleet.q_per_p[capped] * np.abs(p_kw[:, capped])
             most[:, capped] = np.minimum(most[:, capped], by_factor)
-        given, absorbed = (fleet.shared(fleet.values(k)) for k in ("kvar_max", "kvar_max_absorbed"))
-        return np.clip(q_kvar, -np.minimum(most, absorbed), np.minimum(most, given))
+        absorbed, given = fleet.kvar_range
+        return np.minimum(np.maximum(q_kvar, -np.minimum(most, absorbed)), np.minimum(most, given))
 
     def _stored_kw(self, p_kw: Floats) -> Floats:
         charge, discharge = self.flows_kw(p_kw)
-        value = self.fleet.store_values
-        return charge * value("charge_efficiency") - discharge / value("discharge_efficiency")
+        charging, discharging = self.fleet.efficiencies
+        return charge * charging - discharge / discharging
 
     def _beyond_energy_kw(self, p_kw: Floats) -> Floats:
         """(steps, stores) the net power that each store is too empty or too full for."""
-        limits, value = self.energy, self.fleet.store_values
-        stored = self._stored_kw(p_kw)
-        path, changes = self.accumulate(stored), self._hours * stored
+        limits, stored = self.energy, self._stored_kw(p_kw)
+        path = self.accumulate(stored)
         outside = (path < limits.floor_kwh) | (path > limits.ceiling_kwh)
-        cut = np.zeros_like(path)
+        cut = np.zeros(path.shape)
         if not outside.any():
             return cut
-        first = int(outside.any(axis=1).argmax())
+        first, changes = int(outside.any(axis=1).argmax()), self._hours * stored
         energy = path[first - 1] if first else 0.0
         for step in range(first, len(path)):
             left = limits.retention[step] * energy + limits.inflow_kwh[step]
             energy = np.minimum(left + changes[step], np.maximum(limits.ceiling_kwh[step], left))
             energy = np.maximum(energy, np.minimum(limits.floor_kwh[step], left))
             cut[step] = energy - left - changes[step]
-        efficiency = np.where(
-            cut > 0, value("discharge_efficiency"), 1 / value("charge_efficiency")
-        )
+        charging, discharging = self.fleet.efficiencies
+        efficiency = np.where(cut > 0, discharging, 1 / charging)
         return np.where(np.abs(cut) > _ROUNDING_KWH, cut / self._hours * efficiency, 0)
 
     def _joined(self, parts: Sequence[tuple[Floats, ...]], fields: Sequence[str]) -> list[Floats]:
         if len(parts) == 1:
             return list(parts[0])
-        none = np.zeros((len(self._hours), 0))
-        return [np.hstack([none, *(part[i] for part in parts)]) for i in range(len(fields))]
+        if not parts:
+            return [np.zeros((len(self._hours), 0)) for _ in fields]
+        return [np.concatenate(field, axis=1) for field in zip(*parts, strict=True)]

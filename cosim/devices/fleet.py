@@ -1,6 +1,6 @@
 """All controlled devices, and the order of the arrays that describe them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 
@@ -69,6 +69,31 @@ class Fleet:
     def initial_soc(self) -> Floats:
         return self.store_values("soc")
 
+    @cached_property
+    def efficiencies(self) -> tuple[Floats, Floats]:
+        """Per store, of charging and of discharging."""
+        return self.store_values("charge_efficiency"), self.store_values("discharge_efficiency")
+
+    @cached_property
+    def kvar_range(self) -> tuple[Floats, Floats]:
+        """Per terminal, the most that it absorbs and the most that it gives."""
+        return self.shared(self.values("kvar_max_absorbed")), self.shared(self.values("kvar_max"))
+
+    @cached_property
+    def factor_limited(self) -> Ints:
+        """The terminals that have a power factor limit."""
+        return np.flatnonzero(np.isfinite(self.q_per_p))
+
+    @cached_property
+    def tied(self) -> Ints:
+        """The terminals that must take the same set-point as others of their device."""
+        return np.flatnonzero((self.having("balanced") & (self.counts > 1))[self.owner])
+
+    @cached_property
+    def unnetted(self) -> Ints:
+        """Among the stores, those whose efficiencies apply to each terminal's own power."""
+        return np.flatnonzero(self.having("losses_per_terminal")[self.stores])
+
     def values(self, field: str) -> Floats:
         """One field of every device, such as "kva". It is 0 for kinds without that field."""
         if field not in self._columns:
@@ -96,6 +121,8 @@ class Fleet:
 
     def shared(self, per_device: Floats) -> Floats:
         """Each terminal's equal share of its device's value, along the last axis."""
+        if len(self.devices) == len(self.terminals):
+            return per_device.astype(float, order="C")
         return (per_device / self.counts).take(self.owner, axis=-1)
 
     def per_terminal_soc(self, soc: Floats) -> Floats:
@@ -106,10 +133,7 @@ class Fleet:
 
     def blocks(self, outlook: Outlook) -> list[tuple[Block, Outlook]]:
         """Each kind's block, with its own part of the outlook."""
-        return [
-            (block, replace(outlook, in_service=outlook.in_service[part], soc=outlook.soc[stores]))
-            for block, part, stores in self._blocks
-        ]
+        return [(block, outlook.of(part, stores)) for block, part, stores in self._blocks]
 
     @cached_property
     def _blocks(self) -> list[tuple[Block, slice, slice]]:

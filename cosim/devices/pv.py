@@ -11,7 +11,7 @@ class PVs(Block):
     def power(self, outlook: Outlook) -> Power:
         column = self.column
         most_kw = column("most_kw") * outlook.in_service
-        sun_kw = np.clip(outlook.solar * column("kw"), 0, most_kw)
+        sun_kw = np.minimum(np.maximum(outlook.solar * column("kw"), 0.0), most_kw)
         awake = (sun_kw > 0) | (column("night_vars") > 0)
         forced = column("curtailable") == 0
         return Power(

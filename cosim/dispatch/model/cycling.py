@@ -28,8 +28,8 @@ def penalty_weight(horizon: Horizon) -> float:
 
 def round_trip_loss(fleet: Fleet) -> Floats:
     """Per store, the energy that goes when one kWh is both charged and discharged."""
-    value = fleet.store_values
-    return (1 / value("discharge_efficiency") - value("charge_efficiency")) * value("gives")
+    charging, discharging = fleet.efficiencies
+    return (1 / discharging - charging) * fleet.store_values("gives")
 
 
 def discharge_penalty(horizon: Horizon) -> Floats:
