@@ -7,18 +7,19 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from cosim.arrays import Floats, Ints
-from cosim.simd import kernel
+from cosim.simd import kernel, plain
 
 _SMALL = 2000  # up to this many entries, SciPy takes longer to start a product than to make it
 
 
 def apply(matrix: sparse.sparray, x: NDArray[Any], transposed: bool = False) -> NDArray[Any]:
     """The matrix, or its transpose, times each step's row of x."""
-    if matrix.format != "csr" or not matrix.dtype == x.dtype == np.float64 or matrix.nnz > _SMALL:
+    is_real = matrix.format == "csr" and matrix.data.dtype == x.dtype == np.float64
+    if not is_real or x.ndim != 2 or len(matrix.data) > _SMALL:
         return ((matrix.T if transposed else matrix) @ x.T).T
     out = np.zeros((len(x), matrix.shape[int(transposed)]))
-    places = (each.astype(np.int64, copy=False) for each in (matrix.indptr, matrix.indices))
-    _multiply(*places, matrix.data, np.require(x, requirements=("C", "W")), out, transposed)
+    starts, columns = plain(matrix.indptr, np.int64), plain(matrix.indices, np.int64)
+    _multiply(starts, columns, matrix.data, plain(x), out, transposed)
     return out
 
 
@@ -29,8 +30,9 @@ def _multiply(
     for row in range(len(starts) - 1):
         for entry in range(starts[row], starts[row + 1]):
             source, target = (row, columns[entry]) if back else (columns[entry], row)
+            value = values[entry]
             for step in range(len(x)):
-                out[step, target] += values[entry] * x[step, source]
+                out[step, target] += value * x[step, source]
 
 
 def pick(indices: Ints, size: int) -> sparse.csr_array:

@@ -21,6 +21,7 @@ from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
+from numpy.typing import DTypeLike, NDArray
 
 from cosim.arrays import Complexes, Floats
 
@@ -89,22 +90,46 @@ def empty(blocks: int, size: int) -> Floats:
     return np.ndarray((blocks, size, WIDTH), np.float64, store, _misalignment(store))
 
 
+def plain(values: NDArray[Any], kind: DTypeLike = np.float64) -> NDArray[Any]:
+    """As kernels take it. They would be compiled again for a strided or a read-only array."""
+    values = np.ascontiguousarray(values, kind)
+    return values if values.flags.writeable else values.copy()
+
+
 def pack(values: Floats | Complexes) -> Floats:
     """(steps, n) to (blocks, n, WIDTH); spare lanes repeat the last step.
 
     A complex value takes two places, its real part first.
     """
-    if values.dtype.kind == "c":
-        values = np.ascontiguousarray(values).view(np.float64)
+    values = plain(values, complex).view(float) if values.dtype.kind == "c" else plain(values)
     packed = empty(-(-len(values) // WIDTH), values.shape[1])
-    _pack(np.ascontiguousarray(values, np.float64), packed)
+    _pack(values, packed)
     return packed
 
 
 def unpack(packed: Floats, steps: int) -> Floats:
     """The reverse of `pack`. Take `.view(complex)` of it for complex values."""
-    blocks, size, _ = packed.shape
-    return np.ascontiguousarray(packed.transpose(0, 2, 1)).reshape(blocks * WIDTH, size)[:steps]
+    values = np.empty((min(steps, len(packed) * WIDTH), packed.shape[1]))
+    _unpack(plain(packed), values)
+    return values
+
+
+@routine
+def pack_block(values: Floats, first: int, packed: Floats, block: int) -> None:
+    """Fill the start of a block with the steps from `first` on."""
+    last = len(values) - 1
+    for index in range(values.shape[1]):
+        for lane in range(WIDTH):
+            packed[block, index, lane] = values[np.uint64(min(first + lane, last)), index]
+
+
+@routine
+def unpack_block(packed: Floats, block: int, values: Floats, first: int) -> None:
+    """The reverse of `pack_block`."""
+    last = len(values) - 1
+    for index in range(values.shape[1]):
+        for lane in range(WIDTH - 1, -1, -1):  # the last step overwrites the spare lanes
+            values[np.uint64(min(first + lane, last)), index] = packed[block, index, lane]
 
 
 @kernel
@@ -114,10 +139,14 @@ def _misalignment(store: Floats) -> np.int64:
 
 @kernel
 def _pack(values: Floats, packed: Floats) -> None:
-    for step in range(len(packed) * WIDTH):
-        source = min(step, len(values) - 1)
-        for index in range(values.shape[1]):
-            packed[step // WIDTH, index, step % WIDTH] = values[source, index]
+    for block in range(len(packed)):
+        pack_block(values, block * WIDTH, packed, block)
+
+
+@kernel
+def _unpack(packed: Floats, values: Floats) -> None:
+    for first in range(0, len(values), WIDTH):
+        unpack_block(packed, first // WIDTH, values, first)
 
 
 _intrinsic: Any = intrinsic

@@ -28,6 +28,7 @@ from cosim.dispatch.positions.scheduler import Scheduler
 from cosim.dispatch.prediction import Predictor
 from cosim.dispatch.readings import usable
 from cosim.errors import InputError, RunError
+from cosim.network import phasors
 from cosim.signals import Decision, Measurement, Setpoints
 
 if TYPE_CHECKING:
@@ -61,6 +62,7 @@ class Controller:
         self._equip(first)
         if self._scheduler:
             self._scheduler.prepare(first)
+        phasors.load_kernels()
         with suppress(RunError):  # loads the compiled power flow, outside the first step's time
             planners.first_flow(first, *np.zeros((2, len(case.fleet.terminals))))
 

@@ -175,22 +175,23 @@ def pack_ports(
 ) -> None:
     """Fill the last three arrays, which are packed. A port with both ends grounded stays zero."""
     loads = len(load_of_port)
-    for place in range(len(port_voltages) * simd.WIDTH):
-        block, lane, step = place // simd.WIDTH, place % simd.WIDTH, min(place, len(load) - 1)
+    for block in range(len(port_voltages)):
         for port in range(len(ports)):
             high, low = ports[port, 0], ports[port, 1]
             if high < 0 and low < 0:
                 continue
-            across = voltages[step, high] if high >= 0 else 0j
-            across -= voltages[step, low] if low >= 0 else 0j
-            port_voltages[block, 2 * port, lane] = across.real
-            port_voltages[block, 2 * port + 1, lane] = across.imag
-            if port < loads:
-                multipliers[block, port, lane] = load[step, load_of_port[port]]
-            else:
-                power = injection[step, port - loads]
-                injections[block, 2 * (port - loads), lane] = power.real
-                injections[block, 2 * (port - loads) + 1, lane] = power.imag
+            for lane in range(simd.WIDTH):
+                step = np.uint64(min(block * simd.WIDTH + lane, len(load) - 1))
+                across = voltages[step, high] if high >= 0 else 0j
+                across -= voltages[step, low] if low >= 0 else 0j
+                port_voltages[block, 2 * port, lane] = across.real
+                port_voltages[block, 2 * port + 1, lane] = across.imag
+                if port < loads:
+                    multipliers[block, port, lane] = load[step, load_of_port[port]]
+                else:
+                    power = injection[step, port - loads]
+                    injections[block, 2 * (port - loads), lane] = power.real
+                    injections[block, 2 * (port - loads) + 1, lane] = power.imag
 
 
 @kernel

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.network.feeder import GROUND, Feeder
+from cosim.network.phasors import squares
 
 # A head limit's violation is a share of the limit, or of this where the limit is smaller.
 LEAST_HEAD_BASE_KW = 100.0
@@ -58,10 +59,10 @@ class Limits:
 
     def magnitudes(self, voltages: Complexes) -> Floats:
         """All sizes but the head's: (steps, rows) from (steps, nodes), or (rows,) from (nodes,)."""
-        sizes = np.abs(self.matrix @ voltages.T).T
+        sizes = squares(self.matrix, voltages)
         if self.positive_sequence.shape[0]:
-            sizes[..., self.unbalance] /= np.abs(self.positive_sequence @ voltages.T).T
-        return sizes
+            sizes[..., self.unbalance] /= squares(self.positive_sequence, voltages)
+        return np.sqrt(sizes, out=sizes)
 
     def head_sizes(self, head_kw: Floats | float) -> Floats:
         return self.head_offset + np.multiply.outer(head_kw, self.head_slope)

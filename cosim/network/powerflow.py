@@ -41,6 +41,7 @@ class PowerFlow:
         live = np.append(feeder.energised, False)
         every[~live[every]] = GROUND
         self._live_ports = (every != GROUND).any(axis=1)
+        self._dead_parts = np.flatnonzero(np.repeat(~feeder.energised, 2))  # of a packed array
         self._ports, self._loads = every, len(loads.load)
         self._load_of_port = loads.load.astype(np.int64)
         self._table = law_table(loads)
@@ -129,7 +130,9 @@ class PowerFlow:
             _MOST_ITERATIONS,
         )
         if settled:
-            return simd.unpack(changes, steps).view(complex) + self._open_circuit
+            voltages = simd.unpack(changes, steps).view(complex)
+            voltages += self._open_circuit
+            return voltages
         return self._solve_apart(load, injection, guess)
 
     def _solve_apart(self, load: Floats, injection: Complexes, guess: Complexes) -> Complexes:
@@ -156,15 +159,16 @@ class PowerFlow:
         direct[:, 1::2] *= -1
         return self._respond(direct, mirrored, gradient, tolerance, adjoint=True)
 
-    def power_prices(self, voltages: Complexes, adjoint: Complexes) -> Complexes:
-        """d/dp + j d/dq of an adjoint's function, for power injected at each row of `incidence`."""
-        return (self._across(adjoint) / self._divisor(voltages)).conj()
+    def power_prices(self, voltages: Complexes, adjoint: Complexes, first: int = 0) -> Complexes:
+        """d/dp + j d/dq of an adjoint's function, for power injected at each row of `incidence`
+        from `first` on."""
+        return (self._across(adjoint, first) / self._divisor(voltages, first)).conj()
 
     def site_prices(
         self, load: Floats, injection: Complexes, voltages: Complexes, adjoint: Complexes
     ) -> Complexes:
         """`power_prices` for each column of `injection`."""
-        return self.power_prices(voltages, adjoint)[:, self._loads :]
+        return self.power_prices(voltages, adjoint, self._loads)
 
     def jacobian(self, load: Floats, injection: Complexes, voltages: Complexes) -> sparse.csr_array:
         """The currents that a change of the voltages takes, at one step's flow.
@@ -177,7 +181,7 @@ class PowerFlow:
 
     def site_currents(self, voltages: Complexes) -> sparse.csr_array:
         """(nodes, ports) the currents of a unit of real power injected at each port."""
-        per_power = 1 / self._divisor(voltages[None])[0, self._loads :].conj()
+        per_power = 1 / self._divisor(voltages[None], self._loads)[0].conj()
         return sparse.csr_array(self.incidence[self._loads :].T @ sparse.diags_array(per_power))
 
     @property
@@ -187,12 +191,13 @@ class PowerFlow:
         factors = self._adjoints[0]
         return factors._replace(corner=self._corner.packed_adjoint) if self._corner else factors
 
-    def _across(self, voltages: Complexes) -> Complexes:
-        grounded = np.hstack([voltages, np.zeros((len(voltages), 1))])
-        return grounded.take(self._ports[:, 0], axis=1) - grounded.take(self._ports[:, 1], axis=1)
+    def _across(self, voltages: Complexes, first: int = 0) -> Complexes:
+        ports = self._ports[first:].T
+        ends = np.where(ports == GROUND, 0, voltages.take(ports, axis=1))
+        return ends[:, 0] - ends[:, 1]
 
-    def _divisor(self, voltages: Complexes) -> Complexes:
-        return np.where(self._live_ports, self._across(voltages), 1)
+    def _divisor(self, voltages: Complexes, first: int = 0) -> Complexes:
+        return np.where(self._live_ports[first:], self._across(voltages, first), 1)
 
     def _operating_point(
         self, load: Floats, injection: Complexes, voltages: Complexes
@@ -204,8 +209,7 @@ class PowerFlow:
             simd.empty(blocks, 2 * ports),
         )
         assert len(voltages) == len(load) and injection.shape == (len(load), ports - loads)
-        given = (load, float), (injection, complex), (voltages, complex)
-        arrays = (np.require(array, kind, ("C", "W")) for array, kind in given)
+        arrays = simd.plain(load), simd.plain(injection, complex), simd.plain(voltages, complex)
         iteration.pack_ports(self._ports, self._load_of_port, *arrays, *point)
         return point
 
@@ -213,7 +217,7 @@ class PowerFlow:
         self, load: Floats, injection: Complexes, voltages: Complexes
     ) -> tuple[Floats, Floats]:
         point = self._operating_point(load, injection, voltages)
-        direct, mirrored = (simd.empty(*point[2].shape[:2]) for _ in range(2))
+        direct, mirrored = simd.empty(*point[2].shape[:2]), simd.empty(*point[2].shape[:2])
         iteration.linearise_ports(self._table, self._folded, *point, direct, mirrored)
         return direct, mirrored
 
@@ -230,7 +234,9 @@ class PowerFlow:
     def _respond(
         self, direct: Floats, mirrored: Floats, currents: Complexes, tolerance: float, adjoint: bool
     ) -> Complexes:
-        packed = simd.pack(np.asarray(currents, complex) * self.feeder.energised)
+        packed = simd.pack(np.asarray(currents, complex))
+        if len(self._dead_parts):
+            packed[:, self._dead_parts] = 0
         factors = self._adjoint_factors if adjoint else self._factors
         ports = simd.empty(len(packed), direct.shape[1])
         if iteration.iterate_linear(

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from cosim.arrays import Complexes, Floats
 from cosim.network.feeder import GROUND, Branch, Feeder, Source
+from cosim.network.phasors import squares
 
 _ROUNDING = 1e-13  # a conductance this small beside an element's admittance is rounding error
 
@@ -80,8 +81,7 @@ def _own_resistance_rows(y: Complexes) -> Complexes:
 
 
 def losses(feeder: Feeder, voltages: Complexes, mutual: bool = True) -> Floats:
-    parts = loss_factor(feeder, mutual) @ voltages.T
-    return (parts.real**2 + parts.imag**2).sum(axis=0)
+    return squares(loss_factor(feeder, mutual), voltages).sum(axis=-1)
 
 
 def head_power(feeder: Feeder, voltages: Complexes) -> Complexes:

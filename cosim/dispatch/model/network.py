@@ -13,9 +13,11 @@ from cosim.arrays import Complexes, Floats
 from cosim.devices import Fleet
 from cosim.devices.autonomy import power_flow, sites_of
 from cosim.dispatch.model.terms import HEAD, LOSSES, Quantity
+from cosim.matrices import apply
 from cosim.network import quantities
 from cosim.network.feeder import BASE_KVA, Feeder
 from cosim.network.limits import Limits
+from cosim.network.phasors import squares, squares_gradient
 
 Slopes = Sequence[tuple[Quantity, Floats]]  # derivatives against quantities; rows are steps
 
@@ -30,7 +32,6 @@ class Network:
         entries = np.full(terminals, 1 / BASE_KVA), (self.site_of, np.arange(terminals))
         self.per_site = sparse.csr_array(entries, shape=(len(self.sites), terminals))
         self.flow = power_flow(feeder, fleet, self.sites, self.site_of)
-        self._transposes: dict[int, tuple[sparse.csr_array, sparse.csr_array]] = {}
 
     def set_source(self, source_pu: Complexes | None) -> bool:
         """Hold these in place of `Feeder.source_pu`, and say whether they are new."""
@@ -54,7 +55,7 @@ class Network:
 
     def injection(self, p_kw: Floats, q_kvar: Floats) -> Complexes:
         """(steps, sites) per unit."""
-        return (self.per_site @ (p_kw + 1j * q_kvar).T).T
+        return apply(self.per_site, p_kw) + 1j * apply(self.per_site, q_kvar)
 
     def voltages(
         self, load: Floats, p_kw: Floats, q_kvar: Floats, start: Complexes | None = None
@@ -79,7 +80,7 @@ class Network:
 
     def quantity(self, name: Quantity, voltages: Complexes) -> Floats:
         if name == "voltage_squared":
-            return self.limits.magnitudes(voltages)[:, self.limits.voltages] ** 2
+            return squares(self.limits.matrix, voltages)[:, self.limits.voltages]
         if name in LOSSES:
             return BASE_KVA * quantities.losses(self.feeder, voltages, name == "losses_kw")[:, None]
         head = self.head_kva(voltages)[:, None]
@@ -90,42 +91,41 @@ class Network:
     ) -> Complexes:
         """g such that the priced quantities and limited sizes change by Re(conj(g) . dv)."""
         feeder, limits = self.feeder, self.limits
-        columns = np.ascontiguousarray(voltages.T)
-        gradient = np.zeros_like(columns)
-        head, squares = np.zeros(len(voltages), complex), []
+        parts, squared, head = [], [], np.zeros(len(voltages), complex)
         for quantity, slope in slopes:
             if quantity in LOSSES:
                 factor = quantities.loss_factor(feeder, quantity == "losses_kw")
-                parts = (factor @ columns) * (2 * BASE_KVA * slope[:, 0])
-                gradient += self._conjugate_transpose(factor) @ parts
+                parts.append(squares_gradient(factor, BASE_KVA * slope, voltages))
             elif quantity in HEAD:
                 head += slope[:, 0] * (1 if quantity == "head_p_kw" else 1j)
             else:
-                squares.append(slope)
-        if limit_prices is not None:
+                squared.append(slope)
+        if limit_prices is not None and len(limits.head_slope):
             head += limit_prices[:, limits.head] @ limits.head_slope
         if head.any():
-            gradient += quantities.head_gradient(feeder, voltages, BASE_KVA * head + 0j).T
-        if limit_prices is None and not squares:
-            return gradient.T
-
-        rows = limits.matrix @ columns
-        sizes = np.abs(rows) + 1e-30
-        pull = 0 * sizes if limit_prices is None else limit_prices[:, : len(rows)].T / sizes
-        pull[limits.voltages] += 2 * np.transpose(sum(squares))
-        if limits.positive_sequence.shape[0]:
-            positive = limits.positive_sequence @ columns
-            pull[limits.unbalance] /= np.abs(positive)
-            against = pull[limits.unbalance] * (sizes[limits.unbalance] / np.abs(positive)) ** 2
-            gradient -= self._conjugate_transpose(limits.positive_sequence) @ (against * positive)
-        return (gradient + self._conjugate_transpose(limits.matrix) @ (pull * rows)).T
+            parts.append(quantities.head_gradient(feeder, voltages, BASE_KVA * head + 0j))
+        if limit_prices is not None or squared:
+            weights = self._on_squares(limit_prices, voltages)
+            for slope in squared:
+                weights[:, limits.voltages] += slope
+            parts.append(self.squares_gradient(weights, voltages))
+        return sum(parts[1:], parts[0]) if parts else np.zeros(voltages.shape, complex)
 
     def squares_gradient(self, weights: Floats, voltages: Complexes) -> Complexes:
         """The same for the squared magnitudes of `limits.squared_rows`, with a weight for each."""
-        matrix = self.limits.squared_rows
-        return (self._conjugate_transpose(matrix) @ (2 * weights.T * (matrix @ voltages.T))).T
+        return squares_gradient(self.limits.squared_rows, weights, voltages)
 
-    def _conjugate_transpose(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        if id(matrix) not in self._transposes:  # the matrix is kept, so its id stays its own
-            self._transposes[id(matrix)] = matrix, sparse.csr_array(matrix.conj().T)
-        return self._transposes[id(matrix)][1]
+    def _on_squares(self, limit_prices: Floats | None, voltages: Complexes) -> Floats:
+        """Prices on the limited sizes, as weights on the squares of `limits.squared_rows`."""
+        limits, first = self.limits, self.limits.matrix.shape[0]
+        if limit_prices is None:
+            return np.zeros((len(voltages), limits.squared_rows.shape[0]))
+        sizes = np.sqrt(squares(limits.squared_rows, voltages)) + 1e-30
+        weights = 0.5 / sizes
+        weights[:, :first] *= limit_prices[:, :first]
+        if limits.positive_sequence.shape[0]:
+            positive = sizes[:, first:]
+            weights[:, limits.unbalance] /= positive
+            ratio = sizes[:, limits.unbalance] / positive
+            weights[:, first:] = -weights[:, limits.unbalance] * ratio**2
+        return weights

@@ -103,7 +103,6 @@ class MovedNetwork(Network):
         network.feeder = own.feeder_with(network.feeder, own.at(positions))
         network.limits = movable.limits_with(movable.rows(tuple(positions.tolist()))[1])
         network.flow = self.flow.steps(slice(row, row + 1))
-        network._transposes = {}
         return network
 
     def phasors(self, voltages: Complexes) -> Complexes:
