@@ -132,7 +132,7 @@ class Case:
 
     def envelope(self, step: int, span: int, soc: Floats, in_service: Bools) -> Envelope:
         """What the devices can really do from this state, while held for `span` steps."""
-        hours, solar = self.scenario.step_hours, self.profiles.blocks(step, [span]).solar
+        hours, solar = self.scenario.step_hours, self.profiles.held(step, span).solar
         outlook = Outlook(step * hours, np.array([span * hours]), solar, in_service, soc)
         return Envelope(self.fleet, outlook)
 

@@ -78,11 +78,13 @@ class Plant:
         self._soc = case.fleet.initial_soc
         self._in_service = np.ones(len(case.fleet.devices), bool)
         self._load_scale = np.ones(len(case.feeder.loads))
+        self._scaled: list[int] = []  # the loads whose scale is not 1
         loads = case.feeder.loads
         self._whole = np.array(
             [at if x.whole is None else x.whole for at, x in enumerate(loads)], int
         )
         self._measured = np.array([load.follows == "measured" for load in loads], bool)
+        self._any_measured = bool(self._measured.any())
         own = {each.name for each in case.own} if uncommanded or case.uncommanded else set()
         self._by_itself = np.array([device.name in own for device in case.fleet.devices], bool)
         self._device_index = {each.name.lower(): at for at, each in enumerate(case.fleet.devices)}
@@ -101,15 +103,15 @@ class Plant:
 
     def measure(self) -> Measurement:
         self._follow_source_shapes(1)
-        if not self._readings and self.case.opendss is None and self._measured.any():
-            idle, load = self.idle(), self._conditions(1)[0]
+        if not self._readings and self.case.opendss is None and self._any_measured:
+            idle, load = self.idle(), self._load(1)
             self._readings = {"load": self.engine.solve(load, idle.p_kw, idle.q_kvar, 0).load}
         readings: dict[str, Any] = self._readings | {"source_pu": self._source_pu}
-        scaled = self._load_scale[self._whole] != 1
-        if scaled.any() and self.case.scenario.forecast.method == "perfect":
-            measured = readings.get("load")
+        if self._scaled and self.case.scenario.forecast.method == "perfect":
+            scaled, measured = self._load_scale[self._whole] != 1, readings.get("load")
             rest = np.nan if measured is None else measured
-            readings["load"] = np.where(scaled & np.isnan(rest), self._conditions(1)[0], rest)
+            if scaled.any():
+                readings["load"] = np.where(scaled & np.isnan(rest), self._load(1), rest)
         if self._drives:
             readings |= {"positions": self._drives.positions, "stuck": self._drives.stuck}
         settings = dict(self.engine.settings())
@@ -124,7 +126,7 @@ class Plant:
     def idle(self, span: int = 1) -> Setpoints:
         """No control: batteries rest, PVs give all they have, and EVs charge at once."""
         p_kw = self._envelope(span, self._working(self.engine.settings())).idle_kw[0].copy()
-        return Setpoints(self.step, p_kw, np.zeros_like(p_kw))
+        return Setpoints(self.step, p_kw, np.zeros(len(p_kw)))
 
     def apply(
         self,
@@ -137,12 +139,12 @@ class Plant:
         `measured` gives the kW and kvar of terminals that are real hardware; they are not clipped.
         """
         fleet, hours = self.case.fleet, span * self.case.scenario.step_hours
-        load = self._conditions(span)[0]
+        load = self._load(span)
         before = self.engine.settings()
         working = self._working(before)
-        p_kw, q_kvar = (
-            np.where(np.isfinite(x), x, 0.0) for x in (setpoints.p_kw, setpoints.q_kvar)
-        )
+        given = np.array([setpoints.p_kw, setpoints.q_kvar], float)
+        given[~np.isfinite(given)] = 0.0
+        p_kw, q_kvar = given[0], given[1]
         envelope = self._envelope(span, working)
         if q_kvar.any() or (p_kw != envelope.idle_kw[0]).any():  # to idle is always possible
             p_kw, q_kvar = envelope.clip_step(p_kw, q_kvar)
@@ -150,10 +152,11 @@ class Plant:
             p_kw[terminal], q_kvar[terminal] = power
 
         self._follow_source_shapes(span)
-        by_itself = (self._by_itself & working)[fleet.owner]
         driven = self._drives.move(self.step, setpoints.positions) if self._drives else {}
         positions = self.engine.positions()
-        kva = np.where(by_itself, np.nan, p_kw) + 1j * q_kvar
+        kva = p_kw + 1j * q_kvar
+        by_itself = (self._by_itself & working)[fleet.owner]
+        kva.real[by_itself] = np.nan
         flow, kva = self.settling.solve(
             self.engine, load, kva, hours * 3600, working, measured or (), self._source_pu
         )
@@ -167,8 +170,7 @@ class Plant:
             key: abs(now - positions.get(key, now)) for key, now in self.engine.positions().items()
         }
         settings = dict(self.engine.settings())
-        monitor_pu = np.abs(self.case.feeder.monitor_matrix @ flow.voltages)
-        monitor_pu[~self._energised(settings)[self.case.feeder.monitors.nodes[:, 0]]] = np.nan
+        monitor_pu = self._monitor_pu(flow.voltages, settings)
         loading_pu, most_loaded = self._loading(flow, settings)
         if tripped := self._trips.count:  # the sun that a trip costs counts as curtailed
             envelope = self.case.envelope(self.step, span, self._soc, self._connected(before))
@@ -199,7 +201,7 @@ class Plant:
         )
         self.step, self.flow = self.step + span, flow
         self._soc = outcome.soc
-        seen = flow.load if self._measured.any() else None
+        seen = flow.load if self._any_measured else None
         self._readings = {
             "load": None if seen is None else np.where(self._measured, seen, np.nan),
             "voltage_pu": monitor_pu,
@@ -225,6 +227,7 @@ class Plant:
     def scale_loads(self, names: Iterable[str] | None, factor: float) -> None:
         """From now on these loads, or all that follow the profile, draw `factor` times it."""
         self._load_scale[self.case.load_indices(names)] = factor
+        self._scaled = np.flatnonzero(self._load_scale != 1).tolist()
 
     def set_soc(self, soc: Floats) -> None:
         self._soc = soc
@@ -236,7 +239,7 @@ class Plant:
 
     def _follow_source_shapes(self, span: int) -> None:
         if not self._source_is_given and self.case.has_source_shapes:
-            self._move_source(self.case.source_under(self._conditions(span)[0]))
+            self._move_source(self.case.source_under(self._load(span)))
 
     def _move_source(self, source_pu: Complexes | None) -> None:
         if source_pu is not None and np.any(source_pu != self._source_pu):
@@ -251,21 +254,18 @@ class Plant:
         return bool(self._drives and self._drives.suffer(action, target))
 
     def snapshot(self) -> dict[str, Any]:
-        """All that `restore` needs, fit for JSON."""
-        scaled = np.flatnonzero(self._load_scale != 1)
+        """All that `restore` needs. Its readings stay arrays, as few snapshots are written."""
         return {
             "step": self.step,
             "soc": self._soc.tolist(),
             "in_service": self._in_service.tolist(),
-            "load_scale": [[int(index), float(self._load_scale[index])] for index in scaled],
+            "load_scale": [[index, float(self._load_scale[index])] for index in self._scaled],
             "settings": dict(self.engine.settings()),
             **({"devices": devices} if (devices := self.engine.snapshot()) else {}),
             **self._trips.snapshot(),
             **({"drives": self._drives.snapshot()} if self._drives else {}),
             **({"meters": self._sensors.snapshot()} if self._sensors else {}),
-            "readings": {
-                name: _plain(value) for name, value in self._readings.items() if value is not None
-            },
+            "readings": {k: v for k, v in self._readings.items() if v is not None},
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -275,6 +275,7 @@ class Plant:
         self._in_service = np.array(state["in_service"], bool)
         for index, factor in state["load_scale"]:
             self._load_scale[index] = factor
+            self._scaled.append(index)
         self._readings = {
             name: np.array(value, float) if isinstance(value, list) else value
             for name, value in state["readings"].items()
@@ -291,9 +292,16 @@ class Plant:
     def close(self) -> None:
         self.engine.close()
 
-    def _conditions(self, span: int) -> tuple[Floats, Floats]:
-        window = self.case.profiles.blocks(self.step, [span])
-        return window.load[0] * self._load_scale[self._whole] * self._load_errors, window.solar[0]
+    def _load(self, span: int) -> Floats:
+        load = self.case.profiles.held(self.step, span).load[0]
+        return (load * self._load_scale[self._whole] if self._scaled else load) * self._load_errors
+
+    def _monitor_pu(self, voltages: Complexes, settings: Mapping[str, float]) -> Floats:
+        """NaN where a monitor is cut off."""
+        feeder = self.case.feeder
+        monitor_pu = np.abs(feeder.monitor_matrix @ voltages)
+        monitor_pu[~self._energised(settings)[feeder.monitors.nodes[:, 0]]] = np.nan
+        return monitor_pu
 
     def _working(self, settings: Mapping[str, float]) -> Bools:
         return self._connected(settings) & ~self._trips.tripped
@@ -337,15 +345,9 @@ class Plant:
         return float(currents.max()), limits.names[first + currents.argmax()]
 
 
-def _plain(value: Floats | float) -> Any:
-    """A number or a list, with None for NaN."""
-    values, missing = np.asarray(value), np.isnan(value)
-    return (np.where(missing, np.array(None), values) if missing.any() else values).tolist()
-
-
 def _is(key: str, field: str) -> bool:
     return key.rpartition(".")[2].startswith(field)
 
 
 def _operations(moves: Mapping[str, float], field: str) -> int:
-    return round(sum(count for key, count in moves.items() if _is(key, field)))
+    return round(sum(count for key, count in moves.items() if _is(key, field))) if moves else 0

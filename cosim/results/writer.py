@@ -9,8 +9,9 @@ import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,11 @@ from cosim.results import atomic, csv_files, layout, reservation
 from cosim.results.folder import SETPOINT_COLUMNS, STEP_COLUMNS, current_summary
 
 _BATCH_SECONDS = 0.5  # the most work that a kill can cost
-_PART_ROWS = 20_000
+_PART_ROWS = 10_000  # a part with this many is full
 _RESERVE_BYTES = 64 * 1024  # given back when the run ends, so a full disk still takes the summary
 
 
-@dataclass(frozen=True)
+@dataclass
 class StepRecord:
     """Everything that one step adds to the folder."""
 
@@ -92,7 +93,7 @@ class RunWriter:
 
     def add(self, record: StepRecord) -> None:
         if self._batch:  # only the last state is written, and a state can be large
-            self._batch[-1] = replace(self._batch[-1], state=None)
+            self._batch[-1].state = None
         self._batch.append(record)
         self.flush_if_due()
 
@@ -116,8 +117,7 @@ class RunWriter:
             csv_files.append(self.folder / layout.SETPOINTS, setpoints)
             self._append_steps([{"time": each.time, **each.row} for each in batch])
             if state := batch[-1].state:
-                checkpoint = {"steps": self.steps + len(batch), **state}
-                text = to_json(checkpoint, inf_nan_mode="null", fallback=np.ndarray.tolist)
+                text = encode_checkpoint({"steps": self.steps + len(batch), **state})
                 atomic.replace_file(self.folder / layout.CHECKPOINT, text)
         self._torn = False
         self.steps += len(batch)
@@ -140,14 +140,12 @@ class RunWriter:
 
     def _append_steps(self, rows: Sequence[Mapping[str, Any]]) -> None:
         path = self.folder / layout.STEPS
-        columns = list(dict.fromkeys([*self._columns, *(name for row in rows for name in row)]))
+        columns = list(dict.fromkeys([*self._columns, *chain.from_iterable(rows)]))
         if added := len(columns) - len(self._columns):
             # A method may report a figure for the first time at any step.
             atomic.replace_file(path, csv_files.widened(path, columns, added))
             self._columns = columns
-        csv_files.append(
-            path, csv_files.encode([row.get(name) for name in columns] for row in rows)
-        )
+        csv_files.append(path, csv_files.encode(map(row.get, columns) for row in rows))
 
 
 def close_run(folder: Path, status: str, error: str | None = None, **entries: Any) -> None:
@@ -155,6 +153,11 @@ def close_run(folder: Path, status: str, error: str | None = None, **entries: An
     (folder / layout.RESERVE).unlink(missing_ok=True)
     summary = current_summary(folder) | {"status": status, "error": error, **entries}
     atomic.write_json(folder / layout.SUMMARY, summary, indent=2)
+
+
+def encode_checkpoint(state: Mapping[str, Any]) -> bytes:
+    """JSON, with arrays as lists and NaN as null."""
+    return to_json(state, inf_nan_mode="null", fallback=np.ndarray.tolist)
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any] | None:
@@ -169,26 +172,23 @@ def read_checkpoint(folder: Path) -> dict[str, Any] | None:
 
 
 class _Parts:
-    """A folder of Parquet files, each with a fixed number of steps.
+    """A folder of Parquet files, each with some whole steps.
 
-    Parquet cannot be appended to, so the last part is replaced whole until it is full.
+    Parquet cannot be appended to, so the last part is replaced whole until it is full. A batch is
+    never split, so that a quick run writes each of its parts only once.
     """
 
     def __init__(self, folder: Path, names: Sequence[str]) -> None:
         self._folder = folder
         self._names = pa.array(names, pa.string())
-        self._capacity = max(1, _PART_ROWS // len(names))
         self._first = 0  # the step with which the last part begins
         self._open: list[tuple[datetime, Mapping[str, Floats]]] = []
 
     def extend(self, steps: Sequence[tuple[datetime, Mapping[str, Floats]]]) -> None:
         self._open += steps
-        while self._open:
-            self._write(self._open[: self._capacity])
-            if len(self._open) < self._capacity:
-                break
-            del self._open[: self._capacity]
-            self._first += self._capacity
+        self._write(self._open)
+        if len(self._open) * len(self._names) >= _PART_ROWS:
+            self._first, self._open = self._first + len(self._open), []
 
     def keep(self, steps: int) -> None:
         """Drop what follows the first `steps` steps; the next step begins a new part."""
@@ -206,10 +206,10 @@ class _Parts:
 
     def _write(self, steps: Sequence[tuple[datetime, Mapping[str, Floats]]]) -> None:
         count = len(self._names)
-        times = pa.array([moment for moment, _ in steps], pa.timestamp("us"))
+        times = np.array([moment for moment, _ in steps], "datetime64[us]")
         nodes = np.tile(np.arange(count, dtype=np.int32), len(steps))
         columns = {
-            "time": times.take(np.repeat(np.arange(len(steps)), count)),
+            "time": pa.array(times.repeat(count)),
             "node": pa.DictionaryArray.from_arrays(nodes, self._names),
         }
         for name in steps[0][1]:

@@ -58,7 +58,9 @@ class Profiles:
             ).build()
         check_export_price(scenario, self.truth, self.stated_forecast)
         self.warnings = _briefly([*sources.warnings, *missing_days(scenario, self.truth)])
-        self._weights = {kind: members.weights(self.truth, kind) for kind in ("load", "solar")}
+        weights = {f"{kind}_pu": members.weights(self.truth, kind) for kind in ("load", "solar")}
+        self._weights = {name: (each, float(each.sum())) for name, each in weights.items()}
+        self._held: tuple[tuple[int, int], Conditions] | None = None
 
     def readings(self) -> list[dict[str, Any]]:
         """How each profile was read, with its range over the run."""
@@ -76,11 +78,15 @@ class Profiles:
         """All load and all sun over these steps, as shares of their nominal power."""
         row = self.truth.means(first_step, [count])[0]
         return {
-            f"{kind}_pu": float(row[: len(weights)] @ weights / weights.sum())
-            if weights.any()
-            else None
-            for kind, weights in self._weights.items()
+            name: float(row[: len(weights)].dot(weights)) / total if total else None
+            for name, (weights, total) in self._weights.items()
         }
+
+    def held(self, step: int, span: int) -> Conditions:
+        """One row: the truth that a plant holds for `span` steps. Its readers share the arrays."""
+        if self._held is None or self._held[0] != (step, span):
+            self._held = (step, span), self.blocks(step, [span])
+        return self._held[1]
 
     def window(self, first_step: int, count: int) -> Conditions:
         """The truth at each of these steps."""

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
+_HOUR = timedelta(hours=1)
 
 
 def _section(model: type[Section]) -> Any:
@@ -138,7 +139,7 @@ class Scenario(Section):
 
     @property
     def step_hours(self) -> float:
-        return self.time.step / timedelta(hours=1)
+        return self.time.step / _HOUR
 
     @property
     def times(self) -> pd.DatetimeIndex:

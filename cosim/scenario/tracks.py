@@ -34,6 +34,8 @@ class Tracks:
     earlier: Floats  # (steps, tracks that were read) before `values`; NaN before the data begins
 
     def rows(self, first_step: int, count: int) -> Floats:
+        if 0 <= first_step + 1 <= len(self.values) - count:
+            return self.values[first_step + 1 : first_step + 1 + count].copy()
         return self.values.take(np.arange(first_step, first_step + count) + 1, axis=0, mode="clip")
 
     def means(self, first_step: int, spans: Sequence[int]) -> Floats:

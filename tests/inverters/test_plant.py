@@ -9,6 +9,7 @@ import pytest
 
 import cosim
 from cosim.plants.plant import Plant
+from cosim.results.writer import encode_checkpoint
 from cosim.scenario.load import scenario_for_model
 from tests.circuits import HEAD, REGULATOR, TAIL, case_of, write
 from tests.dispatch.closed_loop import Loop, prediction_error
@@ -122,7 +123,7 @@ def test_a_tripped_pv_is_off_until_its_voltage_has_been_back_for_the_delay(tmp_p
     with closing(Plant(case)) as first, closing(Plant(case)) as resumed:
         for _ in range(3):
             first.apply(first.idle())
-        resumed.restore(json.loads(json.dumps(first.snapshot())))
+        resumed.restore(json.loads(encode_checkpoint(first.snapshot())))
         assert not resumed.measure().in_service[0]
         for unbroken in outcomes[3:]:
             np.testing.assert_allclose(resumed.apply(resumed.idle()).node_pu, unbroken.node_pu)

@@ -9,6 +9,7 @@ import cosim
 from cosim.errors import InputError
 from cosim.plants.gridlabd import export_glm
 from cosim.plants.plant import Plant
+from cosim.results.writer import encode_checkpoint
 from cosim.scenario.load import scenario_for_model
 from cosim.signals import Setpoints
 from tests.circuits import HEAD, REGULATOR, TAIL, PlainOpendss, case_of, write
@@ -120,7 +121,7 @@ def test_a_restored_plant_carries_on_alike(body, stop, tmp_path):
     case = case_of(write_tiny(tmp_path, body), NATIVE)
     plant, restored = Plant(case), Plant(case)
     day(plant, stop)
-    restored.restore(json.loads(json.dumps(plant.snapshot())))
+    restored.restore(json.loads(encode_checkpoint(plant.snapshot())))
     for first, second in zip(day(plant, 30 - stop), day(restored, 30 - stop), strict=True):
         np.testing.assert_allclose(second.node_pu, first.node_pu, rtol=0, atol=1e-6)
 

@@ -8,6 +8,7 @@ from cosim.errors import InputError, RunError
 from cosim.network.feeder import BASE_KVA
 from cosim.network.powerflow import PowerFlow
 from cosim.plants.plant import Plant
+from cosim.results.writer import encode_checkpoint
 from cosim.signals import Setpoints
 from tests.circuits import CIRCUITS, HEAD, TAIL, PlainOpendss, case_of, write
 from tests.support import public
@@ -111,7 +112,7 @@ def test_a_restored_plant_carries_on_alike(stop, tmp_path):
     first.set_in_service("pv1", False)
     for _ in range(stop):
         command(first, [30, 30])
-    second.restore(json.loads(json.dumps(first.snapshot(), allow_nan=False)))
+    second.restore(json.loads(encode_checkpoint(first.snapshot())))
     np.testing.assert_equal(vars(second.measure()), vars(first.measure()))
     for _ in range(stop, len(SWINGS)):
         one, other = (command(plant, [30, 30]) for plant in (first, second))
