@@ -17,12 +17,12 @@ _STATE_LOSS, _NOISE, _ANSWER = range(3)
 
 class Impairments:
     def __init__(self, link: Link) -> None:
-        self._link = link
+        self._link, self._is_perfect = link, not link.impaired
 
     def observed(self, truth: Measurement) -> Measurement | None:
         """The state as it reaches the controller, or None where the message is lost."""
         link = self._link
-        if not link.impaired:
+        if self._is_perfect:
             return truth
         if self._random(_STATE_LOSS, truth.step).random() < link.measurement_loss:
             return None
@@ -47,7 +47,7 @@ class Impairments:
     def delay_seconds(self, step: int) -> float | None:
         """The simulated time added to this step's answer, or None where it is lost."""
         link = self._link
-        if not link.impaired:
+        if self._is_perfect:
             return 0.0
         lost, share = self._random(_ANSWER, step).random(2)
         if lost < link.loss:

@@ -66,7 +66,8 @@ class Inbox:
 
         last, age = self._last, (step - self._last.step) * self._step_seconds
         p_kw = np.where(np.isnan(last.p_kw), idle.p_kw, last.p_kw)
-        setpoints = Setpoints(step, p_kw, np.nan_to_num(last.q_kvar), last.positions)
+        q_kvar = np.where(np.isnan(last.q_kvar), 0.0, last.q_kvar)
+        setpoints = Setpoints(step, p_kw, q_kvar, last.positions)
         if newest is None:
             decision = Decision(setpoints, "held", f"holding the set-points of step {last.step}")
         elif age:

@@ -46,12 +46,14 @@ class OpendssEngine(Engine):
         loads = session.elements("load")
         self._owner = np.array([index[load.name] for load in loads], np.int64)
         kvar_of, kva_of = model.roles.kvar_of, model.roles.kva_of
-        self._kvar_owner = np.array([kvar_of.get(at, at) for at in self._owner], np.int64)
+        kvar_owner = np.array([kvar_of.get(at, at) for at in self._owner], np.int64)
+        self._owners = np.array([self._owner, kvar_owner])
         self._kva = np.array([kva_of[at] for at in self._owner], complex)
         self._curved = np.array([load.name in self._running.curved for load in loads], bool)
         self._kvar_scales = np.array([e.integer("model") not in _FIXED_KVAR_MODELS for e in loads])
         self._variable = np.array([feeder.loads[at].follows == "load" for at in self._owner], bool)
-        self._multipliers = np.ones((2, len(loads)))  # of kW and kvar
+        self._first_variable = self._owner[self._variable][:1].tolist()
+        self._multipliers = self._ones = np.ones((2, len(loads)))  # of kW and kvar
         self._may_jump = any(load.integer("model") not in _CONTINUOUS_MODELS for load in loads)
         self._keeps_matrix = model.use.shaped and (as_written or not case.fleet.devices)
         self._loads = Batch(session, loads)
@@ -80,8 +82,9 @@ class OpendssEngine(Engine):
         running, by_itself = self._running, np.isnan(p_kw)
         seconds = running.prepare(load, by_itself, seconds)
         self._scale_loads(load)
-        drawn = np.where(by_itself, 0, -(p_kw + 1j * q_kvar) / self._growth)
-        kw, kvar = (np.bincount(self._port_of, each) for each in (drawn.real, drawn.imag))
+        drawn = np.array([p_kw, q_kvar]) / -self._growth
+        drawn[:, by_itself] = 0
+        kw, kvar = np.bincount(self._port_of, drawn[0]), np.bincount(self._port_of, drawn[1])
         self._terminals.set(kw=kw.astype(float), kvar=kvar.astype(float))
         if self._may_jump and not self._keeps_matrix:
             # Which of two solutions the iteration finds depends on its matrix. A script that
@@ -149,20 +152,20 @@ class OpendssEngine(Engine):
 
     def _scale_loads(self, load: Floats) -> None:
         """By the engine's own multiplier where that says it all, or else load by load."""
-        multipliers = load[np.array([self._owner, self._kvar_owner])]
-        common = multipliers[0, self._variable][:1].sum()
+        multipliers = load[self._owners]
+        common = float(load[self._first_variable[0]]) if self._first_variable else 0.0
         if self._running.started:
             common = self._running.load_multiplier
             multipliers[:, self._curved] /= common or 1
-        elif (multipliers == np.where(self._variable, common, 1)).all():
-            multipliers = np.ones_like(multipliers)
+        elif (multipliers == np.where(self._variable, common, 1.0)).all():
+            multipliers = self._ones
         else:
             common = 1.0
         self._session.solution.LoadMult(common)
-        if (multipliers != self._multipliers).any():
+        if multipliers is not self._multipliers and (multipliers != self._multipliers).any():
             kvar = self._kva.imag * np.where(self._kvar_scales, multipliers[1], 1)
             self._loads.set(kw=self._kva.real * multipliers[0], kvar=kvar)
-            self._multipliers = multipliers
+        self._multipliers = multipliers
 
     def _add_load(self, nodes: Ints, rated_pu: float, law: str) -> Element:
         names = [self._feeder.nodes[node] for node in nodes if node != GROUND]

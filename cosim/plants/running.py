@@ -73,7 +73,7 @@ class Running:
         self._let_run(by_itself)
         if not self.started and (
             (seconds and self._needs_time)
-            or (load != self._feeder.nominal_load)[self._watched].any()
+            or (len(self._watched) and (load != self._feeder.nominal_load)[self._watched].any())
         ):
             self._start()
         self._elapsed += seconds

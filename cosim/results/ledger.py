@@ -24,7 +24,7 @@ class Ledger:
             self.kwh = np.array(checkpoint["ledger"], float)
 
     def add(self, outcome: Outcome, hours: float) -> None:
-        fleet, step = self._fleet, np.full_like(self.kwh, np.nan)
+        fleet, step = self._fleet, np.full(self.kwh.shape, np.nan)
         if outcome.available_kw is not None:
             step[0] = hours * outcome.available_kw
             step[1] = np.maximum(step[0] - hours * fleet.per_device(outcome.p_kw), 0)

@@ -14,11 +14,12 @@ from cosim.results.totals import VIOLATION_TOLERANCE_PU
 from cosim.signals import Decision, Outcome
 
 _NEAR_LIMIT_PU = 1e-3  # a limit that is this near may be what holds a PV back
-_BASELINE_COLUMNS = (
+_BASELINE_FIGURES = (
     *("losses_kw", "head_p_kw", "head_q_kvar", "v_min_pu", "v_max_pu", "violation_pu"),
     *("violating_nodes", "curtailed_kw", "loading_pu", "unbalance", "head_excess_kw"),
     "ev_shortfall_kwh",
 )
+_BASELINE_COLUMNS = {name: f"baseline_{name}" for name in _BASELINE_FIGURES}
 
 
 class Rows:
@@ -28,6 +29,7 @@ class Rows:
         skipped = {bus.lower() for bus in case.scenario.limits.skip}
         # Not the rows of `case.limits`: a switch may bring nodes to life, or cut them off.
         self._limited = np.array([n.split(".")[0] not in skipped for n in feeder.monitors.names])
+        self._commanded = ~fleet.on_curves
         self.labels = [(d.name, each.name) for d in fleet.devices for each in d.terminals]
         self._batteries, self._evs = fleet.of_kind("battery"), fleet.of_kind("ev")
         self._has_sessions = fleet.having("has_sessions").any()
@@ -42,7 +44,7 @@ class Rows:
         """The row of steps.csv."""
         commanded = decision.setpoints
         clipped = np.hypot(commanded.p_kw - outcome.p_kw, commanded.q_kvar - outcome.q_kvar)
-        clipped *= ~self._case.fleet.on_curves
+        clipped *= self._commanded
         predicted = decision.predicted_pu
         figures = self.feeder_figures(outcome)
         no_control = self.feeder_figures(baseline) if baseline else {}
@@ -66,8 +68,8 @@ class Rows:
             "tap_operations": outcome.tap_operations,
             "capacitor_operations": outcome.capacitor_operations,
             **{
-                f"baseline_{name}": no_control.get(name)
-                for name in _BASELINE_COLUMNS
+                column: no_control.get(name)
+                for name, column in _BASELINE_COLUMNS.items()
                 if name in figures
             },
             "baseline_tap_operations": baseline and baseline.tap_operations,
@@ -85,8 +87,8 @@ class Rows:
             row["commanded_positions"] = json.dumps(dict(commanded.positions))
         row |= _source_columns(outcome.source_pu)
         row |= self._case.profiles.levels(outcome.step, span)
-        series = self._case.profiles.window(outcome.step, span).series
-        means = {name: float(values.mean()) for name, values in series.items()}
+        series = self._case.profiles.held(outcome.step, span).series
+        means = {name: float(values[0]) for name, values in series.items()}
         for name, value in {**means, **outcome.series}.items():
             row[name if name.endswith("price") else f"target_{name}"] = value
         # A controller's own figures never replace what was measured.
@@ -96,9 +98,7 @@ class Rows:
         """The numbers of setpoints.csv, with a row for each of `labels`."""
         fleet, commanded = self._case.fleet, decision.setpoints
         soc = fleet.per_terminal_soc(outcome.soc)
-        return np.column_stack(
-            [commanded.p_kw, commanded.q_kvar, outcome.p_kw, outcome.q_kvar, soc]
-        )
+        return np.array([commanded.p_kw, commanded.q_kvar, outcome.p_kw, outcome.q_kvar, soc]).T
 
     def series(self, decision: Decision, outcome: Outcome) -> dict[str, Mapping[str, Floats]]:
         """The columns of each Parquet folder."""
@@ -113,12 +113,7 @@ class Rows:
     def feeder_figures(self, outcome: Outcome) -> dict[str, Any]:
         """The columns of steps.csv that follow from the plant's outcome alone."""
         limits = self._case.scenario.limits
-        live = np.flatnonzero(self._limited & np.isfinite(outcome.monitor_pu))
-        volts = outcome.monitor_pu[live]
-        excess = np.maximum(np.maximum(limits.v_min - volts, volts - limits.v_max), 0)
-        violation, worst = _most(excess), ""
-        if violation:
-            worst = self._case.feeder.monitors.names[live[excess.argmax()]]
+        low, high, violation, violating, worst = self._voltages(outcome.monitor_pu)
         if outcome.loading_pu is not None and outcome.loading_pu - 1 > (violation or 0):
             violation, worst = outcome.loading_pu - 1, outcome.most_loaded
         further: dict[str, float | None] = {}
@@ -134,15 +129,30 @@ class Rows:
             "losses_kw": outcome.losses_kw,
             "head_p_kw": outcome.head_p_kw,
             "head_q_kvar": outcome.head_q_kvar,
-            "v_min_pu": float(volts.min()) if len(live) else None,
-            "v_max_pu": _most(volts),
+            "v_min_pu": low,
+            "v_max_pu": high,
             "violation_pu": violation,
-            "violating_nodes": int((excess > VIOLATION_TOLERANCE_PU).sum()) if len(live) else None,
+            "violating_nodes": violating,
             "worst_node": worst if (violation or 0) > VIOLATION_TOLERANCE_PU else "",
             "loading_pu": outcome.loading_pu,
             "curtailed_kw": outcome.curtailed_kw,
             **further,
         }
+
+    def _voltages(
+        self, monitor_pu: Floats
+    ) -> tuple[float | None, float | None, float | None, int | None, str]:
+        """The lowest and highest limited one, the violation, how many violate, and the worst."""
+        limits, live = self._case.scenario.limits, self._limited & np.isfinite(monitor_pu)
+        if not len(volts := monitor_pu[live]):
+            return None, None, None, None, ""
+        low, high = float(volts[volts.argmin()]), float(volts[volts.argmax()])
+        if limits.v_min <= low and high <= limits.v_max:
+            return low, high, 0.0, 0, ""
+        excess = np.maximum(limits.v_min - volts, volts - limits.v_max)
+        worst, violating = excess.argmax(), int(np.count_nonzero(excess > VIOLATION_TOLERANCE_PU))
+        name = self._case.feeder.monitors.names[live.nonzero()[0][worst]]
+        return low, high, float(excess[worst]), violating, name
 
     def _unforced(
         self,
@@ -216,4 +226,4 @@ def recorded_source(row: Mapping[str, Any], phases: int) -> Complexes | None:
 
 def _most(values: Floats) -> float | None:
     known = values[np.isfinite(values)]
-    return float(known.max()) if len(known) else None
+    return float(known[known.argmax()]) if len(known) else None

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from cosim.arrays import Floats
 from cosim.case import Case, load_case
@@ -123,11 +123,11 @@ class Simulation:
                 reservation.folder_for_run(out, name, force=force, resume=resume)
             )
             case = load_case(scenario)
-            side = PlantSide(case, self.path, force=force, resume=resume)
+            side = PlantSide(case, self.path, force=force, resume=resume, alone=True)
             self._side = stack.enter_context(closing(side))
-            with ThreadpoolController().limit(limits=1):
+            with _one_thread(ThreadpoolController().lib_controllers):
                 self._controller = Controller(case)
-            self._threads = ThreadpoolController()  # of the libraries that the controller loaded
+            self._libraries = ThreadpoolController().lib_controllers  # with the controller's
             if side.memory:
                 self._controller.restore(side.memory)
             hardware_notes = side.begin()
@@ -159,11 +159,11 @@ class Simulation:
             raise RunError(f"the simulation {state}.")
         commands = self._per_terminal(setpoints) if setpoints else None
         try:
-            moves = commanded(self._side.case.units, positions or {})
+            moves = commanded(self._side.case.units, positions) if positions else {}
         except ValueError as error:
             raise InputError(f"positions: {error}") from None
         try:
-            with self._threads.limit(limits=1):  # as in the federates
+            with _one_thread(self._libraries):
                 return self._step(commands, moves)
         except BaseException as error:
             self._abandon(error)
@@ -251,6 +251,19 @@ class Simulation:
                 self._side.wind_down()
             finally:
                 self._side.recorder.finish(status, cause, self._side.warnings())
+
+
+@contextmanager
+def _one_thread(libraries: list[LibController]) -> Iterator[None]:
+    """As in the federates. `ThreadpoolController.limit` is too slow to enter in every step."""
+    changed = [(each, count) for each in libraries if (count := each.num_threads) not in (1, None)]
+    try:
+        for library, _ in changed:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, count in changed:
+            library.set_num_threads(count)
 
 
 def _overruled(decision: Decision, commands: Floats | None, moves: Mapping[str, int]) -> Decision:

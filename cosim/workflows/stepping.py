@@ -1,5 +1,7 @@
 """The plant's side of a closed loop, whether its controller is a federate or in this process."""
 
+import time
+from collections import deque
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
@@ -17,15 +19,20 @@ from cosim.results.recorder import Recorder
 from cosim.signals import Decision, Measurement, Outcome, Setpoints
 from cosim.workflows.preflight import preflight
 
+_AHEAD_SECONDS = 0.02
+
 
 class PlantSide:
     """The plant, its twin with no control, the link's faults and the run folder.
 
     After `begin`, each step is `observe`, answers put in `inbox`, `apply` and `record`. `record`
     may wait until the next step has been observed. `wind_down` follows the last step.
+    With `alone`, no other federate can move the source, so the twin may run ahead.
     """
 
-    def __init__(self, case: Case, folder: Path, *, force: bool, resume: bool) -> None:
+    def __init__(
+        self, case: Case, folder: Path, *, force: bool, resume: bool, alone: bool = False
+    ) -> None:
         check_events(case)
         gateway.check(case)
         self.case = case
@@ -36,6 +43,8 @@ class PlantSide:
         self._hardware = ExitStack()
         self._events: list[str] = []
         self._unrecorded: tuple[Decision, Outcome, dict[str, Any]] | None = None
+        self._runs_ahead = alone and not case.has_source_shapes
+        self._no_control: deque[tuple[Outcome | None, dict[str, Any], tuple[str, ...]]] = deque()
         with ExitStack() as stack:
             self.recorder = Recorder(case, folder, "run", force=force, resume=resume)
             stack.callback(self.recorder.writer.release)
@@ -50,6 +59,7 @@ class PlantSide:
                 self._baseline.restore(checkpoint["baseline"])
                 self.inbox.restore(checkpoint["inbox"])
                 self._faults.held = checkpoint.get("stuck", {})
+            self._baseline_warnings = self._baseline.warnings  # up to the last recorded step
             self._resources = stack.pop_all()
 
     def begin(self) -> list[str]:
@@ -106,9 +116,19 @@ class PlantSide:
         if not self._unrecorded:
             return None
         (decision, outcome, state), self._unrecorded = self._unrecorded, None
-        no_control = self._baseline.advance(source_pu=outcome.source_pu)
-        state["baseline"] = self._baseline.snapshot()
+        if not self._no_control:
+            self._advance_baseline(outcome)
+        no_control, state["baseline"], self._baseline_warnings = self._no_control.popleft()
         return self.recorder.add(decision, outcome, no_control, state=state)
+
+    def _advance_baseline(self, beside: Outcome) -> None:
+        """By several steps if it may: each solve of the controller leaves the caches cold."""
+        baseline, until = self._baseline, time.monotonic() + _AHEAD_SECONDS
+        for _ in range(beside.step, self.case.scenario.steps):
+            outcome = baseline.advance(source_pu=beside.source_pu)
+            self._no_control.append((outcome, baseline.snapshot(), baseline.warnings))
+            if not self._runs_ahead or time.monotonic() > until:
+                return
 
     def wind_down(self) -> None:
         """Make any hardware safe, and only then write a step that is still waiting."""
@@ -118,7 +138,7 @@ class PlantSide:
             self.record()
 
     def warnings(self) -> list[str]:
-        return [*self.plant.warnings, *self._baseline.warnings, *self._hardware_warnings()]
+        return [*self.plant.warnings, *self._baseline_warnings, *self._hardware_warnings()]
 
     def _hardware_warnings(self) -> list[str]:
         return self._gateway.warnings if self._gateway else []

@@ -5,8 +5,12 @@ import threading
 import pandas as pd
 import psutil
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import cosim
+from cosim.dispatch.controller import Controller
+from cosim.results.writer import read_checkpoint
+from cosim.workflows import stepping
 from tests.federation.runs import COUNTING, assert_whole, battery_kw, small
 from tests.support import cosim_command
 
@@ -88,6 +92,31 @@ def test_a_stop_or_a_failure_keeps_the_finished_steps(tmp_path):
         simulation.step().p_kw["nothing"]
     summary = cosim.open_run(tmp_path / "b").summary
     assert (summary["status"], summary["steps"]) == ("failed", 1)
+
+
+def test_the_baseline_runs_ahead_without_showing_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(stepping, "_AHEAD_SECONDS", 60)
+    collapse = {"event": [{"at": "4min", "action": "scale_load", "factor": 1000}]}
+    keys = collapse | {"feeder.load_model": "constant_power"}
+    with cosim.Simulation(small(tmp_path, keys), out=tmp_path / "run") as simulation:
+        rows = [simulation.step().row for _ in range(2)]
+        assert simulation._side._baseline.warnings  # it has met the collapse
+    assert all(row["baseline_losses_kw"] > 0 for row in rows)
+    assert not any("without control" in each for each in simulation.close().summary["warnings"])
+    assert read_checkpoint(simulation.path)["baseline"]["plant"]["step"] == 2
+
+
+def test_a_step_uses_one_thread_and_gives_the_others_back(tmp_path, monkeypatch):
+    seen, decide = [], Controller.decide
+
+    def threads():
+        return {each["num_threads"] for each in threadpool_info()}
+
+    monkeypatch.setattr(Controller, "decide", lambda *a: seen.append(threads()) or decide(*a))
+    with cosim.Simulation(small(tmp_path), out=tmp_path / "run") as loop, threadpool_limits(2):
+        before = threads()
+        loop.step()
+        assert seen == [{1}] and threads() == before
 
 
 @pytest.mark.parametrize("key", ["realtime.speed=60", "federation.observers=1"])
