@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -161,10 +162,9 @@ class Custom:
         p_kw = idle_kw if measured.p_kw is None else measured.p_kw
         q_kvar = 0 * idle_kw if measured.q_kvar is None else measured.q_kvar
         volts, head = measured.voltage_pu, measured.head_p_kw
-        if volts is None or head is None:  # before the first reading, the model stands in
-            voltages = first_flow(horizon, p_kw, q_kvar)
-            volts = problem.network.monitor_pu(voltages) if volts is None else volts
-            head = float(problem.network.head_kva(voltages).real) if head is None else head
+        modelled = cache(lambda: first_flow(horizon, p_kw, q_kvar))  # stands in for no reading
+        volts = problem.network.monitor_pu(modelled()) if volts is None else volts
+        head = float(problem.network.head_kva(modelled()).real) if head is None else head
         unread = [
             monitor
             for terminal in np.flatnonzero(horizon.in_service[fleet.owner])
@@ -173,7 +173,7 @@ class Custom:
         ]
         if unread:  # such as at a device that has just been reconnected
             volts = volts.copy()
-            volts[unread] = problem.network.monitor_pu(first_flow(horizon, p_kw, q_kvar))[unread]
+            volts[unread] = problem.network.monitor_pu(modelled())[unread]
 
         devices, soc = {}, dict(zip(fleet.stores.tolist(), horizon.soc.tolist(), strict=True))
         for index, (device, own) in enumerate(zip(fleet.devices, self._terminals, strict=True)):
