@@ -52,6 +52,23 @@ shop;PV;48;ABC;100000;0;;;Bo
     assert "these columns are not used: 'Owner'" in case.warnings[-1]
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("屋顶一号", "gbk"), ("Крыша", "cp1251"), ("Müller", "cp1252")]
+)
+def test_names_in_a_legacy_code_page_are_right_or_warned_of(tmp_path, name, encoding):
+    (tmp_path / "devices.csv").write_bytes(CLEAN.replace("roof", name).encode(encoding))
+    guessed, told = (
+        load_case(scenario(tmp_path, {"file": "devices.csv", **keys}))
+        for keys in ({}, {"encoding": encoding})
+    )
+    assert told.fleet.pvs[0].name == name and not told.warnings
+    if encoding == "cp1252":
+        assert guessed.fleet.pvs[0].name == name and not guessed.warnings
+    else:
+        (warning,) = guessed.warnings
+        assert "row 3, column 'name'" in warning and "set encoding" in warning
+
+
 def test_a_row_for_each_customer_and_keys_for_all_rows(tmp_path):
     text = "id,bus,pv_kw,battery_kva,battery_kwh,soc_mn\n7,76.1,6,5,10,0\n8,76.2,4,0,0,0\n"
     case = from_table(tmp_path, text, battery={"soc": 0.9, "kwh": 99})

@@ -7,6 +7,7 @@ from cosim.arrays import Floats
 from cosim.errors import InputError, did_you_mean
 from cosim.scenario.tables.layout import column_key
 from cosim.scenario.tables.table import Table
+from cosim.scenario.text import doubtful_word
 
 _MULTIPLES = {"": 1, "k": 1000, "m": 1_000_000}
 _NAMED_COLUMNS = 8
@@ -22,6 +23,7 @@ class Headings:
     def __init__(self, table: Table) -> None:
         self.table = table
         self._used: set[str] = set()
+        self._garbled: list[str] = []
 
     def find(self, *names: str) -> str | None:
         """The first column that goes by one of these names."""
@@ -30,8 +32,17 @@ class Headings:
         return found
 
     def text(self, *names: str) -> list[str] | None:
-        column = self.find(*names)
-        return None if column is None else self.table.text(column)
+        if (column := self.find(*names)) is None:
+            return None
+        cells = self.table.text(column)
+        for row, cell in enumerate(cells if self.table.encoding_guessed else ()):
+            if not (self._garbled or cell.isascii()) and doubtful_word(cell):
+                self._garbled.append(
+                    f"{self.table.place(row, column)}: {cell[:40]!r} may be garbled, as the file is"
+                    " not in UTF-8 and was read as Windows-1252. Save it as UTF-8, or set encoding,"
+                    ' as in "gbk" or "cp1251".'
+                )
+        return cells
 
     def numbers(self, key: str, unit: str = "") -> Floats | None:
         """A column's values, with NaN for empty cells. `unit` is "kw", "kva" or "kwh".
@@ -50,15 +61,16 @@ class Headings:
         return values if multiple == 1000 else values * multiple / 1000
 
     def notes(self, keys: Sequence[str]) -> list[str]:
-        """A warning of the columns that were left out, as one may be a misspelt key."""
+        """Warnings of garbled text, and of columns left out, as one may be a misspelt key."""
         unused = [name for name in self.table.columns if name not in self._used]
         if not unused:
-            return []
+            return self._garbled
         names = ", ".join(map(repr, unused[:_NAMED_COLUMNS]))
         more = ", ..." * (len(unused) > _NAMED_COLUMNS)
         hints = (did_you_mean(column_key(name), set(keys)) for name in unused[:_NAMED_COLUMNS])
         hint = next(filter(None, hints), "")
-        return [f"{self.table.path}: these columns are not used: {names}{more}.{hint}"]
+        left_out = f"{self.table.path}: these columns are not used: {names}{more}.{hint}"
+        return [*self._garbled, left_out]
 
     def _by_unit(self, key: str, unit: str) -> str | None:
         prefix = key.removesuffix(unit)
