@@ -32,6 +32,12 @@ _ADVICE = (
 )
 _POLL_SECONDS = 0.5  # short, as Windows delivers Ctrl-C only between waits
 _NOTE_SECONDS = 15  # of silence, before looking whether there are workers
+# Dask's watch on itself takes a twentieth of a core, which is missed when every core has a run.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 def require_dask() -> None:
@@ -160,25 +166,28 @@ def _connect(scheduler: str) -> Iterator[Any]:
 @contextmanager
 def _local(sweep: str, workers: int | None, runs: int) -> Iterator[Any]:
     """Workers are threads, since each run's work is done in processes of its own."""
+    from dask import config
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
 
     worker.STOPS[sweep] = threading.Event()
     with ExitStack() as stack:
         stack.callback(worker.STOPS.pop, sweep)
-        cluster = LocalCluster(
-            n_workers=1,
-            threads_per_worker=min(workers or CPU_COUNT, runs),
-            processes=False,
-            protocol="tcp",
-            host=_LOOPBACK,
-            dashboard_address=f"{_LOOPBACK}:0",
-            worker_dashboard_address=f"{_LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": False},
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-            local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="cosim-")),
-        )
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="cosim-"))
+        with config.set(_UNWATCHED):
+            cluster = LocalCluster(
+                n_workers=1,
+                threads_per_worker=min(workers or CPU_COUNT, runs),
+                processes=False,
+                protocol="tcp",
+                host=_LOOPBACK,
+                dashboard_address=f"{_LOOPBACK}:0",
+                worker_dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+                local_directory=scratch,
+            )
         client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
         stack.callback(worker.STOPS[sweep].set)
         yield client
