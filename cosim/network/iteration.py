@@ -86,10 +86,10 @@ def _triangle(part: sparse.sparray) -> Triangle:
     return Triangle(starts, columns, by_rows.data)
 
 
-@routine
+@simd.inlined  # LLVM leaves it a call, which costs as much as a row's few entries
 def _remainder(triangle: Triangle, row: int, x: Lanes) -> tuple[Vector, Vector]:
     real, imaginary = x[2 * row], x[2 * row + 1]
-    for entry in range(triangle.starts[row], triangle.starts[row + 1]):
+    for entry in range(np.uint64(triangle.starts[row]), np.uint64(triangle.starts[row + 1])):
         value, at = triangle.values[entry], 2 * triangle.columns[entry]
         real -= value.real * x[at] - value.imag * x[at + 1]
         imaginary -= value.real * x[at + 1] + value.imag * x[at]
@@ -150,7 +150,7 @@ def _export(factors: Factors, x: Lanes, nodes: Lanes) -> None:
         nodes[2 * node], nodes[2 * node + 1] = x[at], x[at + 1]
 
 
-@routine
+@simd.inlined
 def _drawn(
     table: Floats, port: int, magnitude: Vector, scale: Lanes, injected: Lanes
 ) -> tuple[Vector, ...]:

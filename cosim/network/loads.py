@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.network.feeder import BASE_KVA, Feeder, LoadPorts
-from cosim.simd import Vector, exp, if_greater, kernel, lanes, log, pack, routine, unpack
+from cosim.simd import Vector, exp, if_greater, inlined, kernel, lanes, log, pack, routine, unpack
 
 _CUTOFF_STEEPNESS = 1000.0  # (1 + tanh(500 x)) / 2 is the logistic function of 1000 x
 # Columns of a law table. Each coefficient takes four, one for each region.
@@ -48,7 +48,7 @@ def _by_region(table: Floats, port: int, column: int, u: Vector) -> Vector:
     return if_greater(u, table[port, _EDGES + 2], table[port, column + 3], value)
 
 
-@routine
+@inlined
 def _part(table: Floats, port: int, first: int, exponent: float, u: Vector) -> tuple[Vector, ...]:
     linear, square = _by_region(table, port, first + 4, u), _by_region(table, port, first + 8, u)
     value = _by_region(table, port, first, u) + u * (linear + u * square)
@@ -63,7 +63,7 @@ def _part(table: Floats, port: int, first: int, exponent: float, u: Vector) -> t
     return value, slope * table[port, _SCALE]
 
 
-@routine
+@inlined
 def draw(table: Floats, port: int, magnitude: Vector) -> tuple[Vector, ...]:
     """P, Q and their slopes against |v|, for one port of a `law_table`."""
     u = magnitude * table[port, _SCALE] + 1e-100

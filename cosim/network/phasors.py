@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cosim import simd
 from cosim.arrays import Complexes, Floats, Ints
-from cosim.simd import Lanes, Vector, kernel, lanes, routine
+from cosim.simd import Lanes, Vector, inlined, kernel, lanes
 
 
 def squares(matrix: sparse.csr_array, voltages: Complexes) -> Floats:
@@ -49,7 +49,7 @@ def _operands(
     )
 
 
-@routine
+@inlined
 def _phasor(
     starts: Ints, columns: Ints, values: Complexes, row: int, v: Lanes
 ) -> tuple[Vector, Vector]:
