@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import accumulate, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -107,8 +107,8 @@ class Controller:
         measurement = sensed.listed(measurement) if sensed else measurement
         measurement = self._scheduler.observe(measurement) if self._scheduler else measurement
         self._horizons.observe(measurement)
-        spans = case.scenario.spans_at(measurement.step)
-        steps = (measurement.step + np.cumsum((0, *spans[:-1] * every_row))).tolist()
+        spans = case.scenario.spans_at(measurement.step)[:-1] if every_row else ()
+        steps = list(accumulate(spans, initial=measurement.step))
         try:
             if sensed:
                 measurement = self._estimated(sensed, measurement)

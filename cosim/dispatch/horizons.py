@@ -123,10 +123,10 @@ class Horizons:
     def _end_worth(
         self, fleet: Fleet, measurement: Measurement, spans: tuple[int, ...]
     ) -> EndWorth | None:
-        scenario, batteries = self._scenario, fleet.of_kind("battery")
-        settings, weights = scenario.controller, scenario.controller.weights
-        if settings.terminal != "worth" or not len(batteries):
+        scenario, settings = self._scenario, self._scenario.controller
+        if settings.terminal != "worth" or not len(batteries := fleet.of_kind("battery")):
             return None
+        weights = settings.weights
         soc = measurement.soc[np.searchsorted(fleet.stores, batteries)]
         if settings.worth_per_kwh is not None:
             kwh = soc * fleet.values("kwh")[batteries]

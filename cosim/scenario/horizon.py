@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime, time, timedelta
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Annotated, Any, NamedTuple
 
@@ -46,6 +47,7 @@ HorizonLength = Annotated[
 ]
 
 
+@lru_cache(maxsize=16)
 def spans_of(horizon: timedelta | tuple[Block, ...], step: timedelta) -> tuple[int, ...]:
     """The whole steps in each row of the horizon. A plain length is rounded up to whole steps."""
     blocks = (Block(-(-horizon // step), step),) if isinstance(horizon, timedelta) else horizon
@@ -76,9 +78,12 @@ def spans_on_the_clock(
     short for that, and the horizon's last row makes up for it. A run's first horizon stays as
     written where it starts on such a multiple for every block.
     """
-    spans, now = spans_of(horizon, step), start + steps * step
+    spans = spans_of(horizon, step)
+    if isinstance(horizon, timedelta):
+        return spans
+    now = start + steps * step
     since_midnight, rest = divmod(now - datetime.combine(now, time(), now.tzinfo), step)
-    if isinstance(horizon, timedelta) or rest:
+    if rest:
         return spans
     lengths = [block.length // step for block in horizon for _ in range(block.rows)]
     if not steps and not any(since_midnight % length for length in lengths):
