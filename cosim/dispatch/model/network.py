@@ -55,7 +55,8 @@ class Network:
 
     def injection(self, p_kw: Floats, q_kvar: Floats) -> Complexes:
         """(steps, sites) per unit."""
-        return apply(self.per_site, p_kw) + 1j * apply(self.per_site, q_kvar)
+        kva = p_kw + 1j * q_kvar
+        return apply(self.per_site, kva.real) + 1j * apply(self.per_site, kva.imag)
 
     def voltages(
         self, load: Floats, p_kw: Floats, q_kvar: Floats, start: Complexes | None = None
