@@ -23,7 +23,7 @@ _PROXIMAL_SHARE = 0.1  # of the network's own slopes
 _TO_BOUNDARY = 0.9  # the most of a positive multiplier that one move may take away
 # The factors on the length of the next move, after one that gained, lost, or left the domain.
 _GAINED, _LOST, _OUTSIDE = 2.5, 0.6, 0.25
-_RETREAT = 0.5  # the factor on curvatures, and over weights, that leads into the domain
+_RETREAT = 0.6  # the factor on curvatures, and over weights, that leads into the domain
 _MOST_RETREATS = 12
 _NODES_PER_SAMPLE = 0.15  # what a port's sampled voltage costs, against a node
 

@@ -59,6 +59,7 @@ _FARTHEST = 1e12  # a sample's height over the lowest, in barrier weights; more 
 class Samples(NamedTuple):
     starts: Ints  # per port, and one past the end
     table: Floats  # packed, per sample: what multiplies each multiplier in the port's own problem
+    spare: Floats  # packed, per sample: what that problem has without them
 
 
 def counts(point: Point) -> Ints:
@@ -68,7 +69,8 @@ def counts(point: Point) -> Ints:
 def sample(laws: Floats, edges: Floats, point: Point) -> Samples:
     """`edges` holds, per load port, the voltages between which its law has its normal form."""
     starts = np.r_[0, np.cumsum(counts(point))].astype(np.int64)
-    samples = Samples(starts, simd.empty(len(point.scales), MULTIPLIERS * starts[-1]))
+    arrays = (simd.empty(len(point.scales), n * starts[-1]) for n in (MULTIPLIERS, 1))
+    samples = Samples(starts, *arrays)
     _sample(laws, edges, point, samples)
     return samples
 
@@ -76,7 +78,7 @@ def sample(laws: Floats, edges: Floats, point: Point) -> Samples:
 @kernel
 def _sample(laws: Floats, edges: Floats, point: Point, samples: Samples) -> None:
     for block in range(len(samples.table)):
-        out, at = lanes(samples.table, block), 0
+        out, spare, at = lanes(samples.table, block), lanes(samples.spare, block), 0
         for port in range(len(point.ranges)):
             m0 = sqrt(squared(pair(lanes(point.voltages, block), port)))
             floor, ceiling = voltage_range(point.ranges, port, m0)
@@ -102,6 +104,8 @@ def _sample(laws: Floats, edges: Floats, point: Point, samples: Samples) -> None
                     p = scale * law[0] - drawn[0] * m * m / (m0 * m0)
                     q = scale * law[1] - drawn[1] * m * m / (m0 * m0)
                     apparent = p * p + q * q
+                    pressure, at_limit = pair(lanes(point.pressures, block), port)
+                    spare[at // MULTIPLIERS] = at_limit - pressure * m * m
                 planned = squared(pair(lanes(point.currents, block), port))
                 out[at + PRICE], out[at + PRICE + 1] = -p, q
                 out[at + WEIGHT] = planned - apparent / (m * m)
@@ -133,7 +137,7 @@ def _own_problem(
     count = samples.starts[port + 1] - samples.starts[port]
     lowest, per_tau = splat(np.inf), 1 / tau
     for index in range(count):
-        value = splat(0.0)
+        value = lanes(samples.spare, block)[samples.starts[port] + index]
         for k in range(MULTIPLIERS):
             value += y[at + k] * table[first + MULTIPLIERS * index + k]
         work[index], lowest = value, minimum(lowest, value)
@@ -214,13 +218,14 @@ def derivatives(
             value += _own_problem(
                 samples, block, port, y, tau, (gradient, hessian), lanes(scratch, 0)
             )
-            value += mu * log(y[at + WEIGHT])  # the determinant's part that K leaves out
+            weight = y[at + WEIGHT] + lanes(point.springs, block)[2 * port]
+            value += mu * log(weight)  # the determinant's part that K leaves out
 
             # The means of the voltage and the current.
             u0 = pair(lanes(point.voltages, block), port)
             j0 = pair(lanes(point.currents, block), port)
             residual = current_residual(y, port, u0, j0, pair(lanes(point.prices, block), port))
-            half, inverse = (y[at + PRICE] / 2, y[at + PRICE + 1] / 2), 1 / y[at + WEIGHT]
+            half, inverse = (y[at + PRICE] / 2, y[at + PRICE + 1] / 2), 1 / weight
             solved, dual = across(nodes, port, h, 4, 0), across(nodes, port, h, 4, 2)
             du = -solved[0], solved[1]
             u, priced = (u0[0] + du[0], u0[1] + du[1]), times(half, du)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim import simd
 from cosim.arrays import Floats, Ints
-from cosim.dispatch.bound.inverters import ABOVE, BELOW, COST, Inverters, Layout
+from cosim.dispatch.bound.inverters import ABOVE, BELOW, COST, TILT, Inverters, Layout
 from cosim.dispatch.model.costs import PowerCosts
 from cosim.dispatch.model.problem import Horizon, Plan, Problem
 from cosim.dispatch.model.terms import Term
@@ -58,8 +58,9 @@ def priced(
     summed = np.stack(columns, axis=2)
     if len(layout.q_per_p) < len(layout.sites):
         summed = np.add.reduceat(summed, layout.first_terminal[:-1], axis=1)
-    packed = (simd.pack(each.reshape(steps, -1)) for each in (summed, costs))
-    return Inverters(layout, *packed), _stored_energy(horizon, per_kwh, own)
+    channels, costs = (simd.pack(each.reshape(steps, -1)) for each in (summed, costs))
+    level = simd.empty(len(channels), TILT * len(layout.q_per_p))
+    return Inverters(layout, channels, costs, level), _stored_energy(horizon, per_kwh, own)
 
 
 def _owners(layout: Layout, problem: Problem) -> Ints:

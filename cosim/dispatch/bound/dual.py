@@ -52,6 +52,16 @@ class Dual(NamedTuple):
         count = len(self.network.ports.nodes)
         return per_port.reshape(len(per_port), count, -1, simd.WIDTH)[:, self.network.loads :]
 
+    def squares_at_sites(self) -> tuple[Floats, Floats]:
+        """The plan's |u|^2 and |j|^2."""
+        voltages, currents = map(self.at_sites, self.expansion.point[:2])
+        return (voltages**2).sum(axis=2), (currents**2).sum(axis=2)
+
+    def planned_power(self) -> tuple[Floats, Floats]:
+        """The plan's real and reactive injections at the sites, per unit."""
+        (a, b), (c, d) = (np.moveaxis(self.at_sites(x), 2, 0) for x in self.expansion.point[:2])
+        return a * c + b * d, b * c - a * d
+
     def site_prices(self, pairs: Floats) -> Floats:
         """Per kW and kvar in the objective's unit, from the ports' prices or their multipliers."""
         prices = self.at_sites(pairs)[:, :, PRICE : PRICE + 2]
@@ -73,27 +83,35 @@ class Dual(NamedTuple):
         return out
 
     def value(self, multipliers: Floats, slack: Floats, share: float) -> Value:
-        """The proof. The sites' prices first move onto the devices' kinks, by proximal steps with
-        this `share` of the network's slopes. `slack` is that of the cuts."""
-        e, y = self.expansion, multipliers.copy()
-        prices = self.site_prices(y)
+        """The proof. `slack` is that of the cuts, and `share` is `price_devices`'s."""
+        y = multipliers.copy()
+        return self.prove(y, slack, self.price_devices(y, share))
+
+    def price_devices(self, multipliers: Floats, share: float) -> Floats:
+        """The devices' least cost. The sites' prices are first moved, in place, onto the devices'
+        kinks, by proximal steps with this `share` of the network's slopes."""
+        prices = self.site_prices(multipliers)
         if share:
-            proximal = self.per_kw_squared(share * self.price_slopes(y))
+            proximal = self.per_kw_squared(share * self.price_slopes(multipliers))
             prices = self.inverters.onto_kinks(prices, proximal)
-        pairs = prices.reshape(len(y), -1, 2, simd.WIDTH)
-        self.at_sites(y)[:, :, PRICE : PRICE + 2] = pairs * (CONJUGATE * BASE_KVA / e.unit[:, None])
-        network = e.unit * (self.network.minimum(e, y)[0].value - slack)
-        devices = self.inverters.least_costs(prices).sum(axis=1, keepdims=True)
+            pairs = prices.reshape(len(prices), -1, 2, simd.WIDTH)
+            per_unit = CONJUGATE * BASE_KVA / self.expansion.unit[:, None]
+            self.at_sites(multipliers)[:, :, PRICE : PRICE + 2] = pairs * per_unit
+        return self.inverters.least_costs(prices).sum(axis=1, keepdims=True)
+
+    def prove(self, multipliers: Floats, slack: Floats, devices: Floats) -> Value:
+        """`devices` is their least cost at these multipliers."""
+        e = self.expansion
+        network = e.unit * (self.network.minimum(e, multipliers)[0].value - slack)
         is_proved = np.isfinite(network + devices)
-        return Value(y, np.where(is_proved, network, -np.inf), np.where(is_proved, devices, 0))
+        return Value(
+            multipliers, np.where(is_proved, network, -np.inf), np.where(is_proved, devices, 0)
+        )
 
     def planned_worth(self, pairs: Floats) -> Floats:
         """Of the plan's injections, at the ports' prices or their multipliers."""
-        point, price = self.expansion.point, self.at_sites(pairs)
-        (a, b), (c, d) = (
-            np.moveaxis(self.at_sites(each), 2, 0) for each in (point.voltages, point.currents)
-        )
-        worth = price[:, :, PRICE] * (a * c + b * d) - price[:, :, PRICE + 1] * (b * c - a * d)
+        (p, q), price = self.planned_power(), self.at_sites(pairs)
+        worth = price[:, :, PRICE] * p - price[:, :, PRICE + 1] * q
         return self.expansion.unit * worth.sum(axis=1, keepdims=True)
 
     def network_gap(self, value: Value) -> Floats:

@@ -32,6 +32,7 @@ _BISECTIONS, _EXACT_BISECTIONS = 30, 40
 _EXACT_BRACKET = 1000  # on a circle, no finite price stops all real power; this many times will do
 KVA, P_MIN, P_MAX, P, Q, CHANNEL = range(6)  # a channel's places in `Inverters.channels`
 KNEE, BELOW, ABOVE, COST = range(4)  # a group's places in `Inverters.costs`
+TILT = 3  # a channel's places in `Inverters.tilts`
 _PRICE_P, _PRICE_Q, _PROXIMAL, _WORK = range(4)  # a channel's places in the work array
 
 
@@ -53,6 +54,7 @@ class Inverters(NamedTuple):
     layout: Layout
     channels: Floats  # the limits, and the set-point that proximal steps start from
     costs: Floats  # a knee in net kW, and the cost's slopes below and above it
+    tilts: Floats  # each channel's own further cost: per kW, per kvar, and a constant
 
     @property
     def has_concave_costs(self) -> bool:
@@ -206,15 +208,20 @@ def _least_cost(
 
 
 @routine
-def _gather(layout: Layout, channel: int, prices: Lanes, proximal: Lanes, work: Lanes) -> None:
+def _gather(
+    layout: Layout, channel: int, prices: Lanes, tilts: Lanes, proximal: Lanes, work: Lanes
+) -> Vector:
+    """Put a channel's prices in the work array, and return its constant cost."""
     first, stop = layout.first_terminal[channel], layout.first_terminal[channel + 1]
     p, q, rise = splat(0.0), splat(0.0), splat(0.0)
     for terminal in range(first, stop):
         site = layout.sites[terminal]
         p, q, rise = p + prices[2 * site], q + prices[2 * site + 1], rise + proximal[site]
     at, share = _WORK * channel, 1 / (stop - first)
-    work[at + _PRICE_P], work[at + _PRICE_Q] = p * share, q * share
+    work[at + _PRICE_P] = p * share + tilts[TILT * channel]
+    work[at + _PRICE_Q] = q * share + tilts[TILT * channel + 1]
     work[at + _PROXIMAL] = rise * share * share
+    return tilts[TILT * channel + 2]
 
 
 @kernel
@@ -222,6 +229,7 @@ def _minimise(
     layout: Layout,
     all_data: Floats,
     all_costs: Floats,
+    all_tilts: Floats,
     all_prices: Floats,
     all_proximal: Floats,
     sweeps: int,
@@ -239,13 +247,15 @@ def _minimise(
         for turn in range(max(sweeps, 1) * out.shape[1]):
             group = turn % out.shape[1]
             channels = range(layout.first_channel[group], layout.first_channel[group + 1])
+            fixed = splat(0.0)
             for channel in channels:
-                _gather(layout, channel, prices, proximal, work)
+                fixed += _gather(layout, channel, prices, lanes(all_tilts, block), proximal, work)
             if exact:
-                least[group] = _least_cost(layout, group, data, costs, work, exact)
+                least[group] = fixed + _least_cost(layout, group, data, costs, work, exact)
                 continue
             net_price = _net_price(layout, group, data, costs, work, exact)
-            least[group] = (costs[COST * group + BELOW] - net_price) * costs[COST * group + KNEE]
+            at = COST * group
+            least[group] = fixed + (costs[at + BELOW] - net_price) * costs[at + KNEE]
             for channel in channels:
                 p, q = _setpoint(layout.q_per_p, channel, data, work, net_price, exact)
                 at, own = CHANNEL * channel, _WORK * channel

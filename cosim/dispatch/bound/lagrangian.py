@@ -10,11 +10,14 @@ import numpy as np
 from cosim import simd
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.dispatch.bound import ascent, devices
+from cosim.dispatch.bound.cuts import touching
 from cosim.dispatch.bound.dual import Dual, Value
 from cosim.dispatch.bound.inverters import Layout
 from cosim.dispatch.bound.network import Quadratics, put, take
 from cosim.dispatch.bound.ports import MULTIPLIERS, PRICE
-from cosim.dispatch.bound.search import first_value
+from cosim.dispatch.bound.probe import probed
+from cosim.dispatch.bound.search import Search
+from cosim.dispatch.bound.springs import with_springs
 from cosim.dispatch.bound.tangents import tangents
 from cosim.dispatch.model.costs import need_total
 from cosim.dispatch.model.problem import Horizon, Plan
@@ -68,10 +71,13 @@ class Lagrangian:
         target = objective - self._constant
         if any(map(need_total, horizon.terms)):
             is_convex &= not inverters.has_concave_costs
-        share = float(is_convex)
-        self._value = first_value(self._dual, objective, target, share, lambda: horizon.is_late)
-        self.bound = -np.inf
+        search = Search(self._dual, objective, target, float(is_convex))
+        self._value, self.bound = search.first, -np.inf
         self._take_stock()
+        if not (search.is_done or horizon.is_late):
+            self._dual = with_springs(self._dual)
+            self._value = search.best(self._dual, lambda: horizon.is_late)
+            self._take_stock()
         if not self.is_close:
             self._take_stock(thoroughly=True)
 
@@ -103,7 +109,9 @@ class Lagrangian:
         return self._ascend(order[::-1][: -(-count // simd.WIDTH) * simd.WIDTH], earlier)
 
     def rehearse(self) -> None:
-        ascent.rehearse(self._dual, self._value)
+        dual, y = self._dual, self._value.multipliers
+        probed(dual, touching(dual.network.ports, dual.expansion.point), y)
+        ascent.rehearse(dual, self._value)
 
     @property
     def _gap(self) -> float:
@@ -164,7 +172,8 @@ class Lagrangian:
         ]
         best = best + np.max(gains, axis=0, initial=0) if gains else best
         for share in _SHARES if linear.conjugate.any() else _SHARES[:1]:
-            value = self._by_step(inverters.least_costs(np.nan_to_num(share * prices)).sum(axis=1))
+            scaled = inverters._replace(tilts=share * inverters.tilts)
+            value = self._by_step(scaled.least_costs(np.nan_to_num(share * prices)).sum(axis=1))
             value += (1 - share) * (share * linear.conjugate - linear.planned)
             value += share * network if share else 0
             best = np.where(linear.scalable, np.fmax(best, value), best)

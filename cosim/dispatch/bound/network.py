@@ -79,6 +79,9 @@ class Quadratics:
             np.abs(nominal),
             np.ones(self.loads),
         )
+        sizes = self.ports.sizes[self._covered[self._covered < self.loads]] + 1e-30
+        rows = self._rows[: len(sizes)]
+        self._load_shares = sizes / np.bincount(rows, sizes)[rows]
         self._saddle = self._pattern()
         self._places = self._saddle.places(self.ports.nodes)
         self.laws = self._equations.laws
@@ -106,7 +109,7 @@ class Quadratics:
         solver, factor = splu(sparse.csc_array(loaded)), loss_factor(problem.feeder)
         ratings = problem.network.per_site @ problem.fleet.terminal_kva
         sizes = np.r_[self.ports.sizes, ratings] * self._live
-        self._nominal_size = float(sizes.sum()) + 1e-30
+        self.nominal_size = float(sizes.sum()) + 1e-30
         weighted = sparse.diags_array(np.sqrt(sizes)) @ across
 
         def squared_norm(output: sparse.sparray) -> float:
@@ -122,12 +125,10 @@ class Quadratics:
         self.loss = max(squared_norm(factor), 1e-3 * self.drop)
         probes = weighted.T @ np.exp(1j * np.arange(len(sizes) * _PROBES).reshape(-1, _PROBES) ** 2)
         sensitivities = np.linalg.norm(loads @ solver.solve(probes), axis=1)
-        self.ports.sensitivities[:] = (
-            sensitivities / (sensitivities @ sizes[: self.loads] / self._nominal_size + 1e-30)
-            + 1e-3
-        )
+        typical = sensitivities @ sizes[: self.loads] / (sizes[: self.loads].sum() + 1e-30)
+        self.ports.sensitivities[:] = sensitivities / (typical + 1e-30) + 1e-3
         # The resistance that a site sees when the other sites can take up its current.
-        holding = _HOLDING_ADMITTANCE / (self.loss / self._nominal_size)
+        holding = _HOLDING_ADMITTANCE / (self.loss / self.nominal_size)
         held = splu(sparse.csc_array(loaded + holding * (sites.T @ sites)))
         wanted = np.exp(1j * np.arange(len(ratings) * 4 * _PROBES).reshape(-1, 4 * _PROBES) ** 2.0)
         currents = holding * (wanted - sites @ held.solve(holding * (sites.T @ wanted)))
@@ -157,6 +158,7 @@ class Quadratics:
             (plan.voltages, adjoint, tangents.gradient),
             weights + 1e-6 * weights.max() + 1e-12,
         )
+        self._press(horizon, tangents.pressures / unit[:, None], point.pressures)
         first = self.ports.first
         coefficients = simd.empty(len(rhs), first + 4 * len(self._live))
         # Leaving out convexity is safe, and a switch's current would bring so much that the
@@ -167,11 +169,22 @@ class Quadratics:
 
         apparent = np.abs(scales) @ self.ports.sizes + rating.sum(axis=1)
         loss_weight = tangents.network[:, :3].sum(axis=1) / unit
-        loading = apparent / self._nominal_size + 1e-9
+        loading = apparent / self.nominal_size + 1e-9
         by_step = np.arange(float(len(load))), unit, constant, loss_weight, highest_price, loading
         return Expansion._make(
             [*(simd.pack(x[:, None]) for x in by_step), coefficients, rhs, point]
         )
+
+    def _press(self, horizon: Horizon, pressures: Floats, out: Floats) -> None:
+        """Share each voltage limit's multiplier among the loads that have that voltage."""
+        loads = np.flatnonzero(pressures[:, self._rows[: len(self._load_shares)]].any(axis=0))
+        if len(loads):
+            rows, (lower, upper) = self._rows[loads], horizon.ranges
+            own = pressures[:, rows] * self._load_shares[loads]
+            limit = np.where(own > 0, upper[:, rows], lower[:, rows])
+            places = 2 * self._covered[loads]
+            out[:, places] = simd.pack(own * self._row_scale[loads] ** 2)
+            out[:, places + 1] = simd.pack(own * limit**2)
 
     def minimum(
         self, e: Expansion, multipliers: Floats, with_inverse: bool = False

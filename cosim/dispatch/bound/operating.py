@@ -57,10 +57,10 @@ def examine(
     and each step's unit of cost, constant term and highest price. All are in that unit."""
     packed = simd.pack(scales)
     blocks, count, loads = len(packed), len(ports.nodes), len(ports.sizes)
-    voltages, currents, prices, drawn, slopes = (
-        simd.empty(blocks, 2 * n) for n in (count, count, count, loads, loads)
+    voltages, currents, prices, springs, drawn, slopes, pressures = (
+        simd.empty(blocks, 2 * n) for n in (count, count, count, count, loads, loads, loads)
     )
-    point = Point(voltages, currents, prices, packed, drawn, slopes, ranges)
+    point = Point(voltages, currents, prices, packed, drawn, slopes, pressures, springs, ranges)
     rhs, totals = (
         simd.empty(blocks, 4 * len(network.sources)),
         simd.pack(np.tile(least_unit, (3, 1)).T),

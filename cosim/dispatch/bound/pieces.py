@@ -18,6 +18,7 @@ from cosim.dispatch.bound.tangents import Tangents
 from cosim.dispatch.model.problem import Horizon, Plan, Problem
 from cosim.dispatch.positions.network import MovedNetwork
 
+_BY_STEP = "network", "rows", "pressures", "gradient"  # of `Tangents`
 # In nodes, summed over the sets of positions:
 _MOST_KEPT, _MOST_BUILT_IN_A_STEP = 50_000, 1000
 
@@ -44,7 +45,7 @@ class Pieces(Quadratics):
         steps, parts = np.arange(len(horizon.hours)), []
         for rows, piece in self._runs:
             own = {name: getattr(plan, name)[rows] for name in ("p_kw", "q_kvar", "voltages")}
-            cut = {name: getattr(tangents, name)[rows] for name in ("network", "rows", "gradient")}
+            cut = {name: getattr(tangents, name)[rows] for name in _BY_STEP}
             part = piece.expand(horizon.rows(rows), replace(plan, **own), replace(tangents, **cut))
             parts.append((steps[rows], (*part[:-1], *part.point)))
         whole = part.of_steps(0 * steps)

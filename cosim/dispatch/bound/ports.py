@@ -48,6 +48,8 @@ class Point(NamedTuple):
     scales: Floats  # per port: the factor on a load's law, or a site's largest apparent power
     drawn: Floats  # pairs, per load port
     slopes: Floats  # pairs, of `drawn` against |u|
+    pressures: Floats  # per load port: its limit's multiplier on |u|^2, and that times the limit^2
+    springs: Floats  # per port: a weight on |j - j0|^2 and a curvature that the devices pay for
     ranges: Floats  # (ports, 2), not packed: the limits on |u|, or 0 and inf
 
 
@@ -120,14 +122,15 @@ def stamp(
             j = pair(lanes(point.currents, block), port)
             at = MULTIPLIERS * port
             price, slope = (y[at + PRICE], y[at + PRICE + 1]), y[at + SLOPE]
-            inverse = 1 / y[at + WEIGHT]
+            stiffness, curvature = pair(lanes(point.springs, block), port)
+            inverse, curvature = 1 / (y[at + WEIGHT] + stiffness), y[at + CURVATURE] + curvature
             coupling = price[0] * inverse / 2, price[1] * inverse / 2
             g, b = splat(0.0), splat(0.0)
             if port < len(ports.sizes):
                 p, q = pair(lanes(point.drawn, block), port)
                 g, b = p / squared(u), -q / squared(u)
             to = ports.first + port
-            coefficients[to] = slope - y[at + CURVATURE] - squared(price) * inverse / 4
+            coefficients[to] = slope - curvature - squared(price) * inverse / 4
             coefficients[to + count] = g - coupling[0]
             coefficients[to + 2 * count] = b - coupling[1]
             coefficients[to + 3 * count] = inverse

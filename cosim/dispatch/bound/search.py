@@ -1,117 +1,124 @@
-"""The first multipliers: the plan's prices, and just enough of three settings to prove convexity.
+"""The first multipliers: the plan's prices, and just enough of a radius to prove convexity.
 
-`site_weight` is the multiplier of the sites' current limits, and costs what the inverters leave
-unused. `radius` lets the loads' cuts pay for nearby kinks in slack instead of curvature.
-`load_weight` is the multiplier of the loads' currents; too much of it fails like too little.
-Each step has its own settings, and every trial that proves convexity is valid.
+The radius is how far the relaxation is taken to let voltages stray. Loads pay for the kinks within
+it in slack instead of curvature. Once it takes more current than the sites leave unused, their
+weights rise with it. Each step has its own radius, and every trial that proves convexity is valid.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from cosim import simd
 from cosim.arrays import Floats
 from cosim.dispatch.bound import cuts
 from cosim.dispatch.bound.dual import Dual, Value
-from cosim.dispatch.bound.ports import CURVATURE, PRICE, SLOPE, UNLIMITED_RANGE, WEIGHT
+from cosim.dispatch.bound.probe import probed
 
-# Site weight, radius and load weight, tried in turn until they prove convexity.
-_SCHEDULE = np.array(
-    [
-        (1e-6, 0.002, 0.1),
-        (2e-6, 0.002, 1),
-        (1e-3, 0.03, 1),
-        (1e-3, 0.1, 0.2),
-        (0.03, 0.2, 1),
-        (0.3, 0.2, 1),
-        (0.3, 0.3, 0.2),
-        (1.2, 0.3, 1),
-        (5, 1, 1),
-    ]
-)
-_FIRST_FACTORS = np.array([0.1, 0.4, 0.2])  # by which the settings are then lowered
-_LEAST = np.array([1e-6, 3e-4, 0.003])  # and how far
-_LOAD_WEIGHT_SHARE = 0.5  # of the loads' slack, that is put down to their weight
-_MOST_TRIALS = 14
-_WORTHWHILE_SHARE = 0.1  # of the gap: a trial that cannot gain this much is not made
+_FIRST_RADIUS, _RADIUS_WITHOUT_LOSSES = 0.003, 0.03
+_LEAST_RADIUS, _MOST_RADIUS = 1e-4, 10.0
+# Ratios of radii: the first stride before and after the probe, and the bracket that it waits for.
+_LONG_STRIDE, _SHORT_STRIDE, _PROBED_WITHIN = 4.0, 1.15, 1.5
+_MOST_TRIALS = 10  # before the probe, and again after it
+_WORTHWHILE_SHARE = 0.07  # of the gap: a trial that cannot gain this much is not made
 _WORTHWHILE_RELATIVE = 2e-4  # of the objective, likewise
-# The first site weight outweighs rounding, which grows as the square of the prices. A step whose
-# losses give it no convexity starts higher.
-_WEIGHT_PER_SQUARED_PRICE, _WEIGHT_WITHOUT_LOSSES = 1e-3, 0.03
-# The load weight, as a share of the curvature that the losses can bear: its least, and its rise
-# with the prices, which couple a load's current to its voltage.
-_LEAST_LOAD_WEIGHT, _LOAD_WEIGHT_PER_PRICE = 0.03, 0.15
+# The sites' weight, against the losses. Its least outweighs rounding, which grows as the square of
+# the prices. It rises with the square of the current that the radius takes, against their ratings.
+_LEAST_WEIGHT, _WEIGHT_PER_SQUARED_PRICE = 1e-6, 1e-3
+_MOST_WEIGHT, _WEIGHT_PER_LACK = 5.0, 0.1
+# Until the probe, what is added to each load's coupling, against the losses per drop of voltage.
+_LEAST_COUPLING, _COUPLING_PER_WEIGHT = 0.01, 2.0
 
 
-def first_value(
-    dual: Dual, objective: float, target: float, share: float, is_late: Callable[[], bool]
-) -> Value:
-    """The best trial of each step. The gap is zero where the steps' values add up to `target`.
+class _Sites(NamedTuple):
+    """Their part of a trial, which is dear and often the same as in the trial before."""
 
-    `share` is that of `Dual.value`.
-    """
-    e, floor = dual.expansion, _LEAST
-    by_price = _WEIGHT_PER_SQUARED_PRICE * e.highest_price**2
-    first_weight = np.where(e.loss_weight > 0, by_price, _WEIGHT_WITHOUT_LOSSES).ravel()
-    row = np.maximum(np.searchsorted(_SCHEDULE[:, 0], first_weight, side="right") - 1, 0)
-    settings, factors = _SCHEDULE[row], np.tile(_FIRST_FACTORS, (len(row), 1))
-    settings[:, 0] = np.maximum(settings[:, 0], first_weight)
-    best, costs = _trial(dual, settings, share)
-    for _ in range(_MOST_TRIALS - 1):
-        values = best.total.ravel()
-        row += np.isneginf(values)
-        climbing = np.isneginf(values) & (row < len(_SCHEDULE))
-        lowerable = (settings > floor) & np.isfinite(values)[:, None]
-        gains = np.where(lowerable, costs * (1 - factors), 0)[: dual.steps]
-        gap = target - values[: dual.steps].sum()
-        worthwhile = max(_WORTHWHILE_SHARE * gap, _WORTHWHILE_RELATIVE * abs(objective))
-        if is_late() or not (climbing.any() or gains.max(axis=1).sum() >= worthwhile):
-            break
-        lowered = np.eye(3, dtype=bool)[(costs * (1 - factors) * lowerable).argmax(1)] & lowerable
-        tried = np.where(lowered, np.maximum(settings * factors, floor), settings)
-        tried[climbing] = _SCHEDULE[row[climbing]]
-        trial, new_costs = _trial(dual, tried, share)
-        kept = (trial.total.ravel() >= values)[:, None]
-        factors = np.where(lowered & ~kept, np.sqrt(factors), factors)
-        settings, costs = np.where(kept, tried, settings), np.where(kept, new_costs, costs)
-        best = trial.best(best)
-    return best
+    weight: Floats
+    slack: Floats
+    devices: Floats
 
 
-def _trial(dual: Dual, settings: Floats, share: float) -> tuple[Value, Floats]:
-    """The value under these settings, and (lanes, 3) what each of them costs."""
-    network, e, y = dual.network, dual.expansion, dual.no_multipliers()
-    site_weight, radius, load_weight = (simd.pack(each[:, None]) for each in settings.T)
-    loss, drop = network.loss * e.loading, network.drop * e.loading
-    coupling = e.highest_price + np.minimum(site_weight, 1)
-    load_weight *= loss / drop**2 * (_LEAST_LOAD_WEIGHT + _LOAD_WEIGHT_PER_PRICE * coupling)
-    slack, work = np.empty_like(e.unit), simd.empty(1, cuts.WORK_PLACES)
-    cuts.choose(network.ports, e.point, np.hstack([load_weight, radius]), y, work, slack)
-    unused = _choose_for_sites(dual, site_weight * loss, y)
-    costs = simd.unpack(
-        e.unit * np.hstack([unused, slack, _LOAD_WEIGHT_SHARE * slack]), len(settings)
-    )
-    return dual.value(y, slack + unused, share), costs
+class Search:
+    """It makes the `first` trial at once."""
+
+    def __init__(self, dual: Dual, objective: float, target: float, share: float) -> None:
+        """The gap is zero where the steps' values add up to `target`. `share` is `Dual.value`'s."""
+        self._dual, self._objective, self._target, self._share = dual, objective, target, share
+        e = dual.expansion
+        self._touching = cuts.touching(dual.network.ports, e.point)
+        self._coupling = dual.network.loss / dual.network.drop
+        self._touching.couplings[:] += _LEAST_COUPLING * self._coupling
+        self._sites: _Sites | None = None
+        by_price = _WEIGHT_PER_SQUARED_PRICE * e.highest_price**2
+        self._least_weight = np.maximum(by_price, _LEAST_WEIGHT)
+        self._radius = np.where(e.loss_weight > 0, _FIRST_RADIUS, _RADIUS_WITHOUT_LOSSES)
+        self.first, slack = self._trial(self._radius, self._least_weight)
+        self._is_proved = np.isfinite(self.first.network)
+        self.is_done = not self._may_gain(np.where(self._is_proved, slack, np.inf), self.first)
+
+    def best(self, dual: Dual, is_late: Callable[[], bool]) -> Value:
+        """The best further trial of each step. This dual may differ from the first in springs."""
+        self._dual, self._sites = dual, None
+        start = self._radius * np.where(self._is_proved, 1, _LONG_STRIDE)
+        best, start = self._bisect(start, _LONG_STRIDE, _PROBED_WITHIN, is_late)
+        if is_late() or not self._may_gain(dual.network_gap(best), best):
+            return best
+        self._touching, self._coupling = probed(dual, self._touching, best.multipliers), 0
+        return self._bisect(start, _SHORT_STRIDE, 1, is_late)[0].best(best)
+
+    def _bisect(
+        self, radius: Floats, stride: float, within: float, is_late: Callable[[], bool]
+    ) -> tuple[Value, Floats]:
+        """The best trial, and the radius that would have been tried next."""
+        low, high = 0 * radius, np.inf + radius  # too small, and the best so far
+        low_slack = high_slack = 0 * radius
+        best = self.first._replace(network=-high)
+        reach, unused = _reach(self._dual)
+        for count in range(_MOST_TRIALS):
+            lacking = (radius**2 - _FIRST_RADIUS**2) / reach**2 - unused
+            weight = np.clip(_WEIGHT_PER_LACK * lacking, self._least_weight, _MOST_WEIGHT)
+            trial, slack = self._trial(radius, weight)
+            best = trial.best(best)
+            is_best = np.isfinite(trial.total) & (trial.total == best.total)
+            high, high_slack = np.where(is_best, (radius, slack), (high, high_slack))
+            low, low_slack = np.where(is_best, (low, low_slack), (radius, slack))
+
+            factor = min(stride ** (count + 1), _LONG_STRIDE)
+            lower = np.where(low > 0, np.sqrt(low * np.minimum(high, 1e9)), high / factor)
+            radius = np.where(np.isfinite(high), lower, low * factor)
+            is_open = (high > np.maximum(within * low, _LEAST_RADIUS)) & (low < _MOST_RADIUS)
+            saving = np.clip(1 - low_slack / (high_slack + 1e-100), 1e-9, 1)
+            hoped = np.where(is_open, saving * self._dual.network_gap(best), 0)
+            if is_late() or not self._may_gain(hoped, best):
+                break
+        return best, radius
+
+    def _may_gain(self, hoped: Floats, best: Value) -> bool:
+        steps = self._dual.steps
+        gap = self._target - best.total.ravel()[:steps].sum()
+        worthwhile = max(_WORTHWHILE_SHARE * gap, _WORTHWHILE_RELATIVE * abs(self._objective))
+        return bool(hoped.ravel()[:steps].sum() >= worthwhile)
+
+    def _trial(self, radius: Floats, weight: Floats) -> tuple[Value, Floats]:
+        """The value under these settings, and what the cuts' slack takes from it."""
+        dual, y = self._dual, self._touching.multipliers
+        network, e = dual.network, dual.expansion
+        if self._sites is None or not np.array_equal(self._sites.weight, weight):
+            slack, by_rating = np.empty_like(weight), weight * network.loss * e.loading
+            cuts.choose_for_sites(network.ports, e.point, by_rating, y, slack)
+            self._sites = _Sites(weight, slack, dual.price_devices(y, self._share))
+        coupling = _COUPLING_PER_WEIGHT * self._coupling * np.minimum(weight, 1)
+        slack, settings = np.empty_like(weight), np.concatenate([coupling, radius], axis=1)
+        cuts.choose(network.ports, e.point, self._touching, settings, y, slack)
+        slack += self._sites.slack
+        return dual.prove(y.copy(), slack, self._sites.devices), e.unit * slack
 
 
-def _choose_for_sites(dual: Dual, weight_times_rating: Floats, multipliers: Floats) -> Floats:
-    """Give each site a cut that touches at the plan's voltage, and return their total slack.
-
-    Exactly, m0^2 / m^2 = 1 - (m^2 - m0^2) / m0^2 + (1 + m0 / m)^2 (m - m0)^2 / m0^2.
-    """
-    point, y = dual.expansion.point, dual.at_sites(multipliers)
-    (a, b), (c, d) = (
-        np.moveaxis(dual.at_sites(each), 2, 0) for each in (point.voltages, point.currents)
-    )
-    rating, squared = point.scales[:, dual.network.loads :], a * a + b * b
-    lower = point.ranges[dual.network.loads :, :1]
-    ratio = np.where(lower > 0, np.sqrt(squared) / np.where(lower > 0, lower, 1), UNLIMITED_RANGE)
-    y[:, :, WEIGHT] = weight = weight_times_rating / (rating + 1e-12)
-    y[:, :, SLOPE] = weight * (rating / squared) ** 2
-    y[:, :, CURVATURE] = y[:, :, SLOPE] * (1 + ratio) ** 2
-    # This price keeps the plan's current stationary.
-    y[:, :, PRICE : PRICE + 2] = dual.at_sites(point.prices)
-    y[:, :, PRICE] += 2 * weight * (c * a + d * b) / squared
-    y[:, :, PRICE + 1] += 2 * weight * (d * a - c * b) / squared
-    return (weight * (rating**2 / squared - c * c - d * d)).sum(axis=1, keepdims=True)
+def _reach(dual: Dual) -> tuple[Floats, Floats]:
+    """About how far the sites' rated currents move the voltages, and the share of those currents'
+    squares that the plan leaves unused."""
+    rating = dual.expansion.point.scales[:, dual.network.loads :]
+    voltage, current = dual.squares_at_sites()
+    total = rating.sum(axis=1, keepdims=True) + 1e-12
+    used = (voltage * current / (rating + 1e-12)).sum(axis=1, keepdims=True)
+    return dual.network.drop * total / dual.network.nominal_size, 1 - used / total

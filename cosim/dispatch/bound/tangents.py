@@ -32,6 +32,7 @@ class Tangents:
     scalable: Bools  # per step
     network: Floats  # (steps, 4) per p.u. of each of NETWORK_QUANTITIES
     rows: Floats  # (steps, rows of `Limits.squared_rows`) per squared magnitude
+    pressures: Floats  # (steps, limited voltages) the part of `rows` that their limits give
     gradient: Complexes  # (steps, nodes) of the network's part, as `Network` defines it
     devices: PowerCosts
     slopes: Mapping[int, Floats]  # of each term that a tangent replaces
@@ -65,8 +66,10 @@ def tangents(horizon: Horizon, plan: Plan) -> Tangents:
             scalable &= ~slope.any(axis=1)
         else:
             constant += least
+    pressures = -rows[:, limits.voltages]
     if plan.prices.limits is not None:
         planned += _price_limits(horizon, plan, plan.prices.limits, priced, rows)
+    pressures += rows[:, limits.voltages]
     if plan.prices.sharing is not None:
         constant += _price_sharing(horizon, plan.prices.sharing, devices.net)
 
@@ -76,9 +79,8 @@ def tangents(horizon: Horizon, plan: Plan) -> Tangents:
     gradient = network.voltage_gradient(own, None, plan.voltages)
     if rows.any():
         gradient = gradient + network.squares_gradient(rows, plan.voltages)
-    return Tangents(
-        constant, planned, conjugate, scalable, BASE_KVA * priced, rows, gradient, devices, slopes
-    )
+    on_network = BASE_KVA * priced, rows, pressures, gradient
+    return Tangents(constant, planned, conjugate, scalable, *on_network, devices, slopes)
 
 
 def least_value(term: Term) -> float:

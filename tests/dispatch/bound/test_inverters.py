@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cosim import simd
-from cosim.dispatch.bound.inverters import Inverters, Layout
+from cosim.dispatch.bound.inverters import TILT, Inverters, Layout
 
 STEPS = 200
 KVA = 100.0
@@ -16,7 +16,9 @@ def least_costs(ratio, p_range, costs, prices):
     sites = np.arange(count)
     layout = Layout(np.array([0, count]), np.arange(count + 1), sites, np.full(count, ratio))
     channels = np.tile([KVA, *p_range, p_range[0], 0], (STEPS, count))
-    group = Inverters(layout, simd.pack(channels), simd.pack(costs))
+    group = Inverters(
+        layout, simd.pack(channels), simd.pack(costs), simd.pack(np.zeros((STEPS, TILT * count)))
+    )
     return group.least_costs(simd.pack(prices)).ravel()
 
 
