@@ -30,6 +30,7 @@ from cosim.simd import (
 SWEEPS = 2  # proximal steps that bring a price onto a kink
 _BISECTIONS, _EXACT_BISECTIONS = 30, 40
 _EXACT_BRACKET = 1000  # on a circle, no finite price stops all real power; this many times will do
+_STEEPEST = 1e30  # stands for an infinite slope
 KVA, P_MIN, P_MAX, P, Q, CHANNEL = range(6)  # a channel's places in `Inverters.channels`
 KNEE, BELOW, ABOVE, COST = range(4)  # a group's places in `Inverters.costs`
 TILT = 3  # a channel's places in `Inverters.tilts`
@@ -154,13 +155,35 @@ def _net(
 
 
 @routine
+def _convex_cost(costs: Lanes, group: int) -> tuple[Vector, Vector, Vector]:
+    """Its knee, and its slopes below and above. A concave cost counts as its chord."""
+    at = COST * group
+    low, high = costs[at + BELOW], costs[at + ABOVE]
+    return costs[at + KNEE], minimum(low, (low + high) / 2), maximum(high, (low + high) / 2)
+
+
+@routine
+def _alone(
+    ratios: Floats, channel: int, data: Lanes, work: Lanes, cost: tuple[Vector, Vector, Vector]
+) -> tuple[Vector, Vector, Vector]:
+    """`_net_price` and `_setpoint` without bisection, for a group that is one plain circle. At the
+    knee, any net price gives the same cost."""
+    (knee, low, high), at, own = cost, CHANNEL * channel, _WORK * channel
+    below = _setpoint(ratios, channel, data, work, low, False)
+    above = _setpoint(ratios, channel, data, work, minimum(high, _STEEPEST), False)
+    p, q_max = _in_range(data[at + KVA], -1.0, (data[at + P_MIN], data[at + P_MAX]), knee)
+    q = minimum(maximum(data[at + Q] - work[own + _PRICE_Q] / work[own + _PROXIMAL], -q_max), q_max)
+    p, q = if_greater(above[0], knee, above[0], p), if_greater(above[0], knee, above[1], q)
+    p, q = if_greater(knee, below[0], below[0], p), if_greater(knee, below[0], below[1], q)
+    return if_greater(p, knee, if_greater(np.inf, high, high, low), low), p, q
+
+
+@routine
 def _net_price(
     layout: Layout, group: int, data: Lanes, costs: Lanes, work: Lanes, exact: bool
 ) -> Vector:
-    """The slope of the group's cost at its best net power. A concave cost counts as its chord."""
-    at = COST * group
-    knee, low, high = costs[at + KNEE], costs[at + BELOW], costs[at + ABOVE]
-    low, high = minimum(low, (low + high) / 2), maximum(high, (low + high) / 2)
+    """The slope of the group's cost at its best net power."""
+    knee, low, high = _convex_cost(costs, group)
     widest = absolute(low)
     for channel in range(layout.first_channel[group], layout.first_channel[group + 1]):
         at, factor = _WORK * channel, 1 + abs(layout.q_per_p[channel])
@@ -253,11 +276,17 @@ def _minimise(
             if exact:
                 least[group] = fixed + _least_cost(layout, group, data, costs, work, exact)
                 continue
-            net_price = _net_price(layout, group, data, costs, work, exact)
+            is_alone = len(channels) == 1 and layout.q_per_p[channels.start] < 0
+            if is_alone:
+                cost = _convex_cost(costs, group)
+                net_price, p, q = _alone(layout.q_per_p, channels.start, data, work, cost)
+            else:
+                net_price = _net_price(layout, group, data, costs, work, exact)
             at = COST * group
             least[group] = fixed + (costs[at + BELOW] - net_price) * costs[at + KNEE]
             for channel in channels:
-                p, q = _setpoint(layout.q_per_p, channel, data, work, net_price, exact)
+                if not is_alone:
+                    p, q = _setpoint(layout.q_per_p, channel, data, work, net_price, exact)
                 at, own = CHANNEL * channel, _WORK * channel
                 dp, dq = p - data[at + P], q - data[at + Q]
                 data[at + P], data[at + Q] = p, q

@@ -137,15 +137,16 @@ class Quadratics:
 
     def expand(self, horizon: Horizon, plan: Plan, tangents: Tangents) -> Expansion:
         network, loads, load = horizon.problem.network, self.loads, horizon.conditions.load
-        injection = network.injection(plan.p_kw, plan.q_kvar) * self._live[loads:]
+        kva, steps = largest_kva(horizon), len(load)
+        both = network.injection(np.vstack([plan.p_kw, kva]), np.vstack([plan.q_kvar, 0 * kva]))
+        both = both * self._live[loads:]
+        injection, rating = both[:steps], both[steps:].real
         adjoint = network.flow.adjoint(
             load, injection, plan.voltages, tangents.gradient, _ADJOINT_TOLERANCE
         )
         feeder = network.feeder  # whose source may have moved
-        kva = largest_kva(horizon)
-        rating = network.injection(kva, 0 * kva).real * self._live[loads:]
         scales = load[:, feeder.load_ports.load] * self._live[:loads]
-        ranges = np.tile([0, np.inf], (len(self._live), 1))
+        ranges = np.full((len(self._live), 2), (0, np.inf))
         ranges[self._covered, 0] = horizon.lower[self._rows] / self._row_scale
         ranges[self._covered, 1] = horizon.upper[self._rows] / self._row_scale
         weights = np.abs(tangents.network).sum(axis=1)
@@ -158,7 +159,7 @@ class Quadratics:
             (plan.voltages, adjoint, tangents.gradient),
             weights + 1e-6 * weights.max() + 1e-12,
         )
-        self._press(horizon, tangents.pressures / unit[:, None], point.pressures)
+        self._press(horizon, tangents.pressures, unit, point.pressures)
         first = self.ports.first
         coefficients = simd.empty(len(rhs), first + 4 * len(self._live))
         # Leaving out convexity is safe, and a switch's current would bring so much that the
@@ -170,21 +171,21 @@ class Quadratics:
         apparent = np.abs(scales) @ self.ports.sizes + rating.sum(axis=1)
         loss_weight = tangents.network[:, :3].sum(axis=1) / unit
         loading = apparent / self.nominal_size + 1e-9
-        by_step = np.arange(float(len(load))), unit, constant, loss_weight, highest_price, loading
-        return Expansion._make(
-            [*(simd.pack(x[:, None]) for x in by_step), coefficients, rhs, point]
+        by_step = simd.pack(
+            np.array([np.arange(steps), unit, constant, loss_weight, highest_price, loading]).T
         )
+        apart = np.ascontiguousarray(by_step.swapaxes(0, 1))[:, :, None]
+        return Expansion._make([*apart, coefficients, rhs, point])
 
-    def _press(self, horizon: Horizon, pressures: Floats, out: Floats) -> None:
+    def _press(self, horizon: Horizon, pressures: Floats, unit: Floats, out: Floats) -> None:
         """Share each voltage limit's multiplier among the loads that have that voltage."""
         loads = np.flatnonzero(pressures[:, self._rows[: len(self._load_shares)]].any(axis=0))
         if len(loads):
             rows, (lower, upper) = self._rows[loads], horizon.ranges
-            own = pressures[:, rows] * self._load_shares[loads]
+            own = pressures[:, rows] * self._load_shares[loads] / unit[:, None]
             limit = np.where(own > 0, upper[:, rows], lower[:, rows])
-            places = 2 * self._covered[loads]
-            out[:, places] = simd.pack(own * self._row_scale[loads] ** 2)
-            out[:, places + 1] = simd.pack(own * limit**2)
+            pairs = simd.pack(own * (self._row_scale[loads] ** 2 + 1j * limit**2))
+            out[:, (2 * self._covered[loads, None] + (0, 1)).ravel()] = pairs
 
     def minimum(
         self, e: Expansion, multipliers: Floats, with_inverse: bool = False

@@ -10,6 +10,7 @@ from cosim.dispatch.model.costs import PowerCosts, need_total, power_costs
 from cosim.dispatch.model.problem import Horizon, Plan
 from cosim.dispatch.model.terms import HEAD, LOSSES, Term
 from cosim.network.feeder import BASE_KVA
+from cosim.network.phasors import squares
 
 NETWORK_QUANTITIES = (*LOSSES, *HEAD)
 _LEAST_SHARE = 1e-9  # of a peak's largest multiplier; a smaller one is the solver's rounding
@@ -106,14 +107,16 @@ def _price_limits(
         planned += (at_head * np.where(at_head > 0, sizes - upper[:, limits.head], 0)).sum(1)
 
     used = np.flatnonzero(given[:, : limits.head.start].any(axis=0))
-    size = np.abs((limits.matrix @ plan.voltages.T)[used]).T
-    limit = np.where(given[:, used] > 0, upper[:, used], lower[:, used])
+    if not len(used):
+        return planned
+    given, sizes = given[:, used], np.sqrt(squares(limits.squared_rows, plan.voltages))
+    size, limit = sizes[:, used], np.where(given > 0, upper[:, used], lower[:, used])
     usable = np.isfinite(limit) & (limit > 0) & (size > 0)
     limit = np.where(usable, limit, 0)
-    per_square = np.where(usable, given[:, used], 0) / (2 * np.where(usable, size, 1))
+    per_square = np.where(usable, given, 0) / (2 * np.where(usable, size, 1))
     if (ratio := used >= limits.unbalance.start).any():
         buses = used[ratio] - limits.unbalance.start
-        positive = np.abs(limits.positive_sequence[buses] @ plan.voltages.T).T
+        positive = sizes[:, limits.head.start + buses]
         per_square[:, ratio] /= positive
         rows[:, limits.head.start + buses] -= per_square[:, ratio] * limit[:, ratio] ** 2
         limit[:, ratio] *= positive

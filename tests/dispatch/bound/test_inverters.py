@@ -10,16 +10,16 @@ STEPS = 200
 KVA = 100.0
 
 
-def least_costs(ratio, p_range, costs, prices):
-    """Of one group, with a channel for each column of `prices`."""
-    count = prices.shape[1]
+def one_group(ratio, p_range, costs, count):
     sites = np.arange(count)
     layout = Layout(np.array([0, count]), np.arange(count + 1), sites, np.full(count, ratio))
     channels = np.tile([KVA, *p_range, p_range[0], 0], (STEPS, count))
-    group = Inverters(
-        layout, simd.pack(channels), simd.pack(costs), simd.pack(np.zeros((STEPS, TILT * count)))
-    )
-    return group.least_costs(simd.pack(prices)).ravel()
+    return Inverters(layout, *map(simd.pack, (channels, costs, np.zeros((STEPS, TILT * count)))))
+
+
+def least_costs(ratio, p_range, costs, prices):
+    """Of one group, with a channel for each column of `prices`."""
+    return one_group(ratio, p_range, costs, prices.shape[1]).least_costs(simd.pack(prices)).ravel()
 
 
 def channel_costs(ratio, p, price):
@@ -63,3 +63,18 @@ def test_two_channels_share_a_cost_of_their_net_power(ratio, p_range, knee, is_l
     assert (least <= searched + 1e-9).all()
     if ratio < 0 or is_limit:  # else each channel's two sectors count as their hull
         assert least == pytest.approx(searched, abs=1)
+
+
+@pytest.mark.parametrize(("p_range", "knee"), [((-80, 80), 0), ((0, 100), 60), ((0, 50), 60)])
+@pytest.mark.parametrize("is_limit", [False, True])
+def test_one_channel_has_its_exact_proximal_cost(p_range, knee, is_limit):
+    rng, weight = np.random.default_rng(2), 0.02
+    costs = np.column_stack([np.full(STEPS, knee), np.sort(rng.normal(size=(STEPS, 2)))])
+    costs[:, 2] += 1e9 * is_limit
+    prices, p = rng.normal(size=(STEPS, 2)), np.linspace(*p_range, 4001)
+    q = np.clip(-prices[:, 1:] / weight, -np.sqrt(KVA**2 - p**2), np.sqrt(KVA**2 - p**2))
+    searched = prices[:, :1] * p + prices[:, 1:] * q + net_costs(costs, p)
+    searched += weight * ((p - p_range[0]) ** 2 + q**2) / 2
+    group = one_group(-1.0, p_range, np.where(costs > 1e8, np.inf, costs), 1)
+    least = group.smoothed(simd.pack(prices), simd.pack(np.full((STEPS, 1), weight)))[1]
+    assert least.ravel() == pytest.approx(searched.min(axis=1), abs=0.01)
