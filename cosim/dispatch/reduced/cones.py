@@ -126,16 +126,37 @@ def add_centring(
 
 
 @routine
+def _circle_rate(a: Triple, d: Triple) -> Vector:
+    """The reciprocal of the step along d at which a leaves its cone."""
+    unit = 1 / sqrt(_determinant(a))
+    head = (a[0] * d[0] - a[1] * d[1] - a[2] * d[2]) * unit
+    along = (head + d[0]) * unit / (a[0] * unit + 1)
+    first, second = d[1] - along * a[1], d[2] - along * a[2]
+    return (sqrt(first * first + second * second) - head) * unit
+
+
+@routine
 def inverse_step(x: Lanes, dx: Lanes, circles: int, rows: int) -> Vector:
     """The reciprocal of the longest step along dx that keeps x in its cones."""
     most = splat(0.0)
     for at in range(0, 3 * circles, 3):
-        a, d = _triple(x, at), _triple(dx, at)
-        unit = 1 / sqrt(_determinant(a))
-        head = (a[0] * d[0] - a[1] * d[1] - a[2] * d[2]) * unit
-        along = (head + d[0]) * unit / (a[0] * unit + 1)
-        first, second = d[1] - along * a[1], d[2] - along * a[2]
-        most = maximum(most, (sqrt(first * first + second * second) - head) * unit)
+        most = maximum(most, _circle_rate(_triple(x, at), _triple(dx, at)))
     for row in range(3 * circles, rows):
         most = maximum(most, -dx[row] / x[row])
     return most
+
+
+@routine
+def _held(rate: Vector, length: float, most: float) -> Vector:
+    return if_greater(rate * length, most, most / rate, length)
+
+
+@routine
+def advance(x: Lanes, dx: Lanes, circles: int, rows: int, length: float, most: float) -> None:
+    """x += length dx, but in each cone only as far as the share `most` of the way to its edge."""
+    for at in range(0, 3 * circles, 3):
+        own = _held(_circle_rate(_triple(x, at), _triple(dx, at)), length, most)
+        for row in range(at, at + 3):
+            x[row] += own * dx[row]
+    for row in range(3 * circles, rows):
+        x[row] += _held(-dx[row] / x[row], length, most) * dx[row]

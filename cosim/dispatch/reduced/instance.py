@@ -16,6 +16,7 @@ from cosim.dispatch.reduced.coordinates import Coordinates
 from cosim.dispatch.reduced.program import Point
 from cosim.dispatch.reduced.response import Response
 from cosim.matrices import apply
+from cosim.network.feeder import BASE_KVA
 
 _MARGIN = 1e-7  # keeps an interior where a range closes to a point, as a PV's does at night
 _WIDEST_SCALE = 30.0  # the steepest slope that the scaled objective may have
@@ -197,6 +198,18 @@ class Instance:
         terms = self.network_terms.values()
         kinked = sum(t.value(flow.quantities[t.quantity]) for t in terms if not t.is_smooth)
         return float(self.scale * (flow.smooth_cost.sum() + kinked))
+
+    def gross_cost(self, at: Iterate) -> float:
+        """The size of the network's cost. It does not vanish where the fleet offsets the load."""
+        cost = self.network_cost(at.flow)
+        slopes = self.slopes(at)
+        at_head = [slopes[i] for i, t in self.network_terms.items() if t.quantity == "head_p_kw"]
+        if not at_head:
+            return abs(cost)
+        given_kw = BASE_KVA * at.flow.injection.real.sum(axis=1)
+        return max(
+            abs(cost), abs(cost + self.scale * float(np.hstack(at_head).sum(axis=1) @ given_kw))
+        )
 
     def objective(self, at: Iterate) -> float:
         """Less a constant."""

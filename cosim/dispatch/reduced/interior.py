@@ -12,16 +12,33 @@ from cosim.dispatch.reduced.coupling import Factors, Links, empty_factors
 from cosim.dispatch.reduced.newton import Packed
 from cosim.dispatch.reduced.program import Layout, Point, Program, Rows
 from cosim.simd import absolute, inlined, kernel, lanes, largest, maximum, routine, splat, total
+from cosim.team import Team, greatest, meet, most_threads, post, summed, together
 
-_PRIMAL_TOLERANCE = 1e-8
-_ITERATED_LINK_TOLERANCE = 1e-5  # where conjugate gradients solve the links
-_DUAL_TOLERANCE = 1e-6  # beside the largest multiplier
 # A start was bad if this share of the iterations allowed, one after another, make such short steps.
 _SHORT_STEP, _STALL_SHARE = 0.02, 0.1
 _MOST_OFF_CENTRE = 10.0  # a start's complementarity, over mu, that may be spent on feasibility
 # How much error conjugate gradients may leave, as a share of the gap that the step aims at.
-_INEXACTNESS = 1e-3
-_RESIDUAL_PER_MU = 100.0  # and how far any link may then miss
+_INEXACTNESS, _PREDICTOR_INEXACTNESS = 3e-5, 1e-3
+_RESIDUAL_PER_MU = 1000.0  # and how far any link may then miss
+# A bold step is this many times as long as the first edge of a cone allows. Each cone then goes
+# only this share of the way to its own edge, and later steps mend the residual that it leaves.
+_OVERSHOOT, _BOLD_TO_EDGE = 20.0, 0.85
+_LEAST_SHARED_ENTRIES = 40_000  # of all blocks' factors: from here on, a second thread pays
+
+
+class Tactics(NamedTuple):
+    """When the iteration stops, and how boldly it steps."""
+
+    row_tolerance: float
+    link_tolerance: float
+    dual_tolerance: float  # beside the largest multiplier
+    short_step: float  # one that the first cone's edge cuts to less than this is taken boldly
+
+
+_PLAIN = Tactics(1e-8, 1e-8, 1e-6, 0.0)
+_PLAIN_ITERATED = _PLAIN._replace(link_tolerance=1e-5)
+# Among a hundred thousand cones, some few would always cut a plain step short.
+_BOLD = Tactics(1e-6, 1e-5, 1e-4, 0.7)
 
 
 class Vectors(NamedTuple):
@@ -50,8 +67,10 @@ class InteriorPoint:
             ldl.entries(each.row, each.col, each.data)
             for each in (layout.rows.tocoo(), layout.links.tocoo())
         )
-        self._factors = empty_factors(layout, self._pattern, steps)
-        self._roots = simd.empty(1, (layout.supports.members.shape[1] + 1) * newton.MOST_RANK)
+        is_large = self._pattern.size * self._blocks >= _LEAST_SHARED_ENTRIES
+        self._threads = threads = most_threads(self._blocks) if is_large else 1
+        self._factors = empty_factors(layout, self._pattern, steps, threads)
+        self._roots = simd.empty(threads, (layout.supports.members.shape[1] + 1) * newton.MOST_RANK)
         self._real = simd.pack(np.ones((steps, 1)))
         self._real[-1, 0, (steps - 1) % simd.WIDTH + 1 :] = 0
         self._hessians: tuple[sparse.csr_array, ...] | None = None
@@ -65,21 +84,31 @@ class InteriorPoint:
             for size in (layout.size, layout.rows.shape[0], layout.states, 0)
         )
         rows = Rows(np.zeros(0, np.int64), np.zeros((self._steps, 0, 1)))
-        blank = Program(u, rhs, (), none, rows, states, states, states, states, rows, none, none)
+        blank = Program(
+            u, rhs, (), none, rows, states, states, states, states, rows, none, none, none[0]
+        )
         self.solve(blank, Point(u, rhs, none, states), 1.0, 1.0, most=0)
 
     def solve(
-        self, program: Program, guess: Point, mu: float, gap: float, most: int = 120
+        self,
+        program: Program,
+        guess: Point,
+        mu: float,
+        gap: float,
+        most: int = 120,
+        ease: float = 0.0,
     ) -> Point | None:
         """The solution to within `gap` of the optimum, or None after `most` iterations.
 
         It starts from `guess`, moved onto the central path at `mu`: the better the guess, the
-        smaller `mu` can be.
+        smaller `mu` can be. With an `ease` of 1 or more, a large program is solved by bold steps,
+        which are faster but less sure, and the gap and all tolerances are that many times wider.
         """
         layout, steps, blocks = self._layout, self._steps, self._blocks
         data = self._pack(program)
         over = program.soft.times(layout.supports, guess.u) - program.soft_rhs
-        slack, excess, duals = _soft_start(over, guess.soft_duals, program.soft_price, mu)
+        start = mu * program.soft_centring
+        slack, excess, duals = _soft_start(over, guess.soft_duals, program.soft_price, start)
         rows = data.hard + 2 * data.soft
         now = Vectors(
             simd.pack(np.hstack([guess.u, excess])),
@@ -91,10 +120,17 @@ class InteriorPoint:
         scaling = Scaling(
             simd.empty(blocks, 4 * layout.circles), simd.empty(blocks, rows), self._roots
         )
-        link_tolerance = _PRIMAL_TOLERANCE if layout.direct else _ITERATED_LINK_TOLERANCE
+        tactics = _PLAIN if layout.direct else _PLAIN_ITERATED
+        if ease and not layout.direct:
+            rows_off, links_off, duals_off = (ease * each for each in _BOLD[:3])
+            tactics, gap = Tactics(rows_off, links_off, duals_off, _BOLD.short_step), ease * gap
         self._factors.iterations[0] = 0
         state = (self._pattern, data, self._factors, now, step, residual, scaling)
-        count = _iterate(*state, mu, gap, link_tolerance, most)
+        count = together(
+            lambda team: _iterate(team, *state, mu, gap, tactics, most),
+            blocks,
+            self._threads if most else 1,
+        )
         if count < 0:
             return None
         u, y, z = (simd.unpack(each, steps) for each in (now.u, now.y, now.z))
@@ -117,6 +153,7 @@ class InteriorPoint:
             layout.size,
             layout.rows.shape[0],
             soft,
+            program.soft_centring,
             self._rows,
             *self._hessian_entries,
             Links(self._links, gain, np.ascontiguousarray(program.decay)),
@@ -148,7 +185,7 @@ class InteriorPoint:
 
 
 def _soft_start(
-    over: Floats, duals: Floats, price: Floats, mu: float
+    over: Floats, duals: Floats, price: Floats, mu: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Each soft row's slack, excess and multiplier, on the side of its kink that `duals` say.
 
@@ -173,20 +210,23 @@ def _soft_start(
 
 @inlined
 def _measure(
-    data: Packed, constant: np.ndarray, now: Vectors, residual: Vectors
+    team: Team, data: Packed, constant: np.ndarray, now: Vectors, residual: Vectors
 ) -> tuple[float, float, float, float, float]:
     """Set the residuals. Return their sizes (rows, links, dual), the gap, the largest price."""
-    newton.smooth_residuals(data, now.u, now.y, residual.u, residual.y)
+    meet(team)
+    newton.smooth_residuals(team, data, now.u, now.y, residual.u, residual.y)
     states = now.y.shape[1]
-    primal = missed = dual = gap = splat(0.0)
-    force = splat(1.0)
     for state in constant:  # only the sum over the steps must vanish
-        at, summed = data.size - states + state, splat(0.0)
-        for block in range(len(now.u)):
-            summed += lanes(residual.u, block)[at] * newton.real_steps(data, block)
-        for block in range(len(now.u)):
-            lanes(residual.u, block)[at] = total(summed) / len(data.links.decay)
-    for block in range(len(now.u)):
+        at = data.size - states + state
+        for block in range(team.first, team.stop):
+            part = lanes(residual.u, block)[at] * newton.real_steps(data, block)
+            post(team, 0, block, total(part))
+        meet(team)
+        for block in range(team.first, team.stop):
+            lanes(residual.u, block)[at] = summed(team, 0) / len(data.links.decay)
+    for block in range(team.first, team.stop):
+        primal = missed = dual = gap = splat(0.0)
+        force = splat(1.0)
         real, rhs = newton.real_steps(data, block), lanes(data.rhs, block)
         s, z = lanes(now.s, block), lanes(now.z, block)
         rows, gradient = lanes(residual.s, block), lanes(residual.u, block)
@@ -206,17 +246,19 @@ def _measure(
         for i in range(now.u.shape[1]):
             gradient[i] *= real
             dual = maximum(dual, absolute(gradient[i]))
-    return (
-        largest(primal),
-        largest(missed),
-        largest(dual) / largest(force),
-        total(gap),
-        largest(force),
-    )
+        post(team, 0, block, largest(primal))
+        post(team, 1, block, largest(missed))
+        post(team, 2, block, largest(dual))
+        post(team, 3, block, total(gap))
+        post(team, 4, block, largest(force))
+    meet(team)
+    price = greatest(team, 4)
+    return greatest(team, 0), greatest(team, 1), greatest(team, 2) / price, summed(team, 3), price
 
 
 @inlined
 def _direction(
+    team: Team,
     pattern: ldl.Pattern,
     data: Packed,
     factors: Factors,
@@ -230,7 +272,7 @@ def _direction(
 ) -> float:
     """Replace `step` by the Newton step towards mu; return how much of it stays in the cones."""
     circles, rows = data.circles, now.s.shape[1]
-    for block in range(len(now.u)):
+    for block in range(team.first, team.stop):
         s, z, ds, dz = (
             lanes(now.s, block),
             lanes(now.z, block),
@@ -243,6 +285,7 @@ def _direction(
             pull[row] = -z[row] * real
         if mu > 0:
             cones.add_centring(s, z, ds, dz, point, circles, rows, mu * real, trust, pull)
+            newton.add_soft_centring(data, s, mu * real, pull)
         cones.weigh(point, weights, circles, rows, lanes(residual.s, block), pull, dz)
         du, dy = lanes(step.u, block), lanes(step.y, block)
         for i in range(now.u.shape[1]):
@@ -252,9 +295,10 @@ def _direction(
             du[i] = -du[i]
         for i in range(pattern.states):
             dy[i] = -lanes(residual.y, block)[i]
-    newton.solve(pattern, data, factors, scaling.weights, step.u, step.y, accuracy[0], accuracy[1])
-    inverse_step = splat(1e-3)
-    for block in range(len(now.u)):
+    newton.solve(
+        team, pattern, data, factors, scaling.weights, step.u, step.y, accuracy[0], accuracy[1]
+    )
+    for block in range(team.first, team.stop):
         ds, dz = lanes(step.s, block), lanes(step.z, block)
         newton.apply_rows(data, block, lanes(step.u, block), ds)
         for row in range(rows):
@@ -269,41 +313,43 @@ def _direction(
             balance = lanes(residual.u, block)[data.size + k]
             dz[row] = simd.if_greater(weights[row], weights[sign], balance - dz[sign], dz[row])
             dz[sign] = balance - dz[row]
-        inverse_step = maximum(
-            inverse_step, cones.inverse_step(lanes(now.s, block), ds, circles, rows)
+        rate = maximum(
+            cones.inverse_step(lanes(now.s, block), ds, circles, rows),
+            cones.inverse_step(lanes(now.z, block), dz, circles, rows),
         )
-        inverse_step = maximum(
-            inverse_step, cones.inverse_step(lanes(now.z, block), dz, circles, rows)
-        )
-    return 1 / largest(inverse_step)
+        post(team, 0, block, largest(rate))
+    meet(team)
+    return 1 / max(greatest(team, 0), 1e-3)
 
 
 @routine
-def _advance(values: Floats, changes: Floats, length: float) -> None:
-    for block in range(len(values)):
+def _advance(team: Team, values: Floats, changes: Floats, length: float) -> None:
+    for block in range(team.first, team.stop):
         value, change = lanes(values, block), lanes(changes, block)
         for i in range(values.shape[1]):
             value[i] += length * change[i]
 
 
 @routine
-def _gap_after(data: Packed, now: Vectors, step: Vectors, length: float) -> float:
-    gap = splat(0.0)
-    for block in range(len(now.s)):
+def _gap_after(team: Team, data: Packed, now: Vectors, step: Vectors, length: float) -> float:
+    for block in range(team.first, team.stop):
         s, z, ds, dz = (
             lanes(now.s, block),
             lanes(now.z, block),
             lanes(step.s, block),
             lanes(step.z, block),
         )
-        real = newton.real_steps(data, block)
+        real, gap = newton.real_steps(data, block), splat(0.0)
         for row in range(now.s.shape[1]):
             gap += (s[row] + length * ds[row]) * (z[row] + length * dz[row]) * real
-    return total(gap)
+        post(team, 0, block, total(gap))
+    meet(team)
+    return summed(team, 0)
 
 
 @kernel
 def _iterate(
+    team: Team,
     pattern: ldl.Pattern,
     data: Packed,
     factors: Factors,
@@ -313,13 +359,13 @@ def _iterate(
     scaling: Scaling,
     mu: float,
     wanted_gap: float,
-    link_tolerance: float,
+    tactics: Tactics,
     most: int,
 ) -> int:
     """The number of iterations that it took to converge, or -1."""
     circles, rows = data.circles, now.s.shape[1]
-    degree = len(data.links.decay) * (rows - 2 * circles)
-    for block in range(len(now.u)):
+    degree = len(data.links.decay) * (data.hard - 2 * circles + 2 * data.soft_centring.sum())
+    for block in range(team.first, team.stop):
         s, used = lanes(now.s, block), lanes(residual.s, block)
         newton.apply_rows(data, block, lanes(now.u, block), used)
         for row in range(data.hard):
@@ -327,38 +373,42 @@ def _iterate(
         cones.centre(s, lanes(now.z, block), circles, data.hard, splat(mu))
     stalls = 0
     for count in range(most):
-        primal, missed, dual, gap, force = _measure(data, factors.chain.constant, now, residual)
+        primal, missed, dual, gap, force = _measure(
+            team, data, factors.chain.constant, now, residual
+        )
         if not gap < np.inf:
             break
-        is_feasible = primal <= _PRIMAL_TOLERANCE and missed <= link_tolerance
-        if is_feasible and dual <= _DUAL_TOLERANCE and gap <= wanted_gap:
+        is_feasible = primal <= tactics.row_tolerance and missed <= tactics.link_tolerance
+        if is_feasible and dual <= tactics.dual_tolerance and gap <= wanted_gap:
             return count
-        for block in range(len(now.u)):
+        for block in range(team.first, team.stop):
             s, z, weights = lanes(now.s, block), lanes(now.z, block), lanes(scaling.weights, block)
             cones.scale(s, z, circles, rows, lanes(scaling.circles, block), weights)
-        newton.factor(pattern, data, factors, scaling.weights, scaling.roots)
+        newton.factor(team, pattern, data, factors, scaling.weights, scaling.roots)
         target, trust, length = 0.0, 1.0, 1.0
-        allowed = max(_RESIDUAL_PER_MU * gap / (degree * force), 0.3 * missed)
-        accuracy = (_INEXACTNESS * gap, max(allowed, link_tolerance))
+        accuracy = (_PREDICTOR_INEXACTNESS * gap, np.inf)
         for corrector in range(2):
             length = _direction(
-                pattern, data, factors, now, step, residual, scaling, target, trust, accuracy
+                team, pattern, data, factors, now, step, residual, scaling, target, trust, accuracy
             )
             if not corrector:
-                left = _gap_after(data, now, step, min(length, 1.0)) / gap
+                left = _gap_after(team, data, now, step, min(length, 1.0)) / gap
                 # Going far below the wanted gap only spoils the conditioning.
                 target = max(min(left, 1.0) ** 3 * gap, 0.1 * wanted_gap) / degree
                 trust = min(1.0, 3 * length)
                 aim = max(target * degree, 0.1 * gap)
                 allowed = _RESIDUAL_PER_MU * aim / (degree * force)
-                allowed = max(allowed * (target * degree >= wanted_gap), 0.5 * link_tolerance)
-                accuracy = (_INEXACTNESS * aim, allowed)
-        length = min(1.0, 0.99 * length)
+                allowed *= target * degree >= wanted_gap
+                accuracy = (_INEXACTNESS * aim, max(allowed, 0.5 * tactics.link_tolerance))
+        is_bold = length < tactics.short_step
+        to_edge = _BOLD_TO_EDGE if is_bold else 1.0
+        length = min(1.0, (_OVERSHOOT if is_bold else 0.99) * length)
         stalls = stalls + 1 if length < _SHORT_STEP else 0
         if stalls > _STALL_SHARE * most:
             break
-        _advance(now.u, step.u, length)
-        _advance(now.y, step.y, length)
-        _advance(now.s, step.s, length)
-        _advance(now.z, step.z, length)
+        _advance(team, now.u, step.u, length)
+        _advance(team, now.y, step.y, length)
+        for block in range(team.first, team.stop):
+            cones.advance(lanes(now.s, block), lanes(step.s, block), circles, rows, length, to_edge)
+            cones.advance(lanes(now.z, block), lanes(step.z, block), circles, rows, length, to_edge)
     return -1

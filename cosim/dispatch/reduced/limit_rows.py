@@ -11,6 +11,7 @@ from cosim.simd import kernel
 
 _NEAR = 0.1  # a limit is near when this share of the fleet's swing could reach it
 _SPARE_ROWS, _SPARE_ROWS_OF_MANY = 12, 1  # near limits to carry, in one cluster or in each of many
+_CLOSE = 5e-3  # in many clusters, a limit within this share of the swing gets a row in any case
 _MOST_EXACT_ROWS = 40
 
 
@@ -117,18 +118,25 @@ def _chosen(cluster_of_row: Ints, group: Ints, rank: Floats) -> tuple[Ints, Ints
     """(steps, slots) the limit in each slot, or -1; and each slot's cluster."""
     starts = np.r_[0, np.cumsum(np.bincount(cluster_of_row))].astype(np.int64)
     picked, counts = np.full(rank.shape, -1), np.zeros(len(starts) - 1, np.int64)
-    spare = _SPARE_ROWS if len(counts) == 1 else _SPARE_ROWS_OF_MANY
+    spare, least = (_SPARE_ROWS, 0.0) if len(counts) == 1 else (_SPARE_ROWS_OF_MANY, -_CLOSE)
     order = np.argsort(group, kind="stable")
-    _pick(order, starts, group, np.array(rank, order="C"), spare, picked, counts)
+    _pick(order, starts, group, np.array(rank, order="C"), spare, least, picked, counts)
     support, slots = runs(starts[:-1], starts[:-1] + counts)
     return picked[:, slots], support
 
 
 @kernel
 def _pick(
-    order: Ints, starts: Ints, group: Ints, rank: Floats, spare: int, picked: Ints, counts: Ints
+    order: Ints,
+    starts: Ints,
+    group: Ints,
+    rank: Floats,
+    spare: int,
+    least: float,
+    picked: Ints,
+    counts: Ints,
 ) -> None:
-    """In each cluster: rows of infinite rank, each group's worst if it is broken, and spares."""
+    """In each cluster: rows of infinite rank, each group's worst if above `least`, and spares."""
     for step in range(len(rank)):
         own = rank[step]
         for cluster in range(len(counts)):
@@ -145,7 +153,7 @@ def _pick(
                 if row >= 0:
                     own[row] = -np.inf
                 if place + 1 == len(rows) or group[rows[place + 1]] != group[worst]:
-                    if own[worst] > 0:
+                    if own[worst] > least:
                         picked[step, slot], own[worst] = worst, -np.inf
                         slot += 1
                     worst = -1

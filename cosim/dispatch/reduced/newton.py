@@ -10,6 +10,7 @@ from cosim.arrays import Floats, Ints
 from cosim.dispatch.reduced import coupling, ldl
 from cosim.dispatch.reduced.coupling import Factors, Links
 from cosim.simd import WIDTH, Lanes, Vector, inlined, lanes, routine, splat, sqrt
+from cosim.team import Team
 
 MOST_RANK = 16  # rows whose products are summed at once, which keeps them in the cache
 
@@ -21,6 +22,7 @@ class Packed(NamedTuple):
     size: int  # of the layout: the first excess's index
     hard: int  # rows of the layout
     soft: int
+    soft_centring: Floats
     rows: ldl.Entries  # (row, variable)
     hessian: ldl.Entries  # (place in the factor, which matrix)
     hessian_pairs: ldl.Places  # the row and column of each of those entries
@@ -85,11 +87,23 @@ def add_transposed(data: Packed, block: int, z: Lanes, out: Lanes) -> None:
 
 
 @routine
-def smooth_residuals(data: Packed, us: Floats, ys: Floats, duals: Floats, links: Floats) -> None:
+def add_soft_centring(data: Packed, s: Lanes, mu: Vector, out: Lanes) -> None:
+    """The further pull on those soft rows whose barrier weighs more than 1."""
+    for k in range(data.soft):
+        if data.soft_centring[k] > 1:
+            more = mu * (data.soft_centring[k] - 1)
+            out[data.hard + k] += more / s[data.hard + k]
+            out[data.hard + data.soft + k] += more / s[data.hard + data.soft + k]
+
+
+@routine
+def smooth_residuals(
+    team: Team, data: Packed, us: Floats, ys: Floats, duals: Floats, links: Floats
+) -> None:
     """The Lagrangian's gradient without its rows, and how far each link is from holding."""
     states, decay = ys.shape[1], data.links.decay
     first_state = data.size - states
-    for block in range(len(us)):
+    for block in range(team.first, team.stop):
         u, y = lanes(us, block), lanes(ys, block)
         out, link = lanes(duals, block), lanes(links, block)
         cost, weights = lanes(data.cost, block), lanes(data.hessian_weights, block)
@@ -110,8 +124,8 @@ def smooth_residuals(data: Packed, us: Floats, ys: Floats, duals: Floats, links:
             link[i] = u[first_state + i] - inflow[i]
         coupling.add_links(data.links, block, -1.0, u, link)
         coupling.add_transposed_links(data.links, block, -1.0, y, out)
-    coupling.subtract_carried(decay, us, first_state, links)
-    for now in range(1, len(decay)):
+    coupling.subtract_carried(team, decay, us, first_state, links)
+    for now in range(team.first * WIDTH + 1, min(team.stop * WIDTH + 1, len(decay))):
         block, lane = now // WIDTH, now % WIDTH
         past_block, past_lane = (now - 1) // WIDTH, (now - 1) % WIDTH
         for i in range(states):
@@ -120,11 +134,16 @@ def smooth_residuals(data: Packed, us: Floats, ys: Floats, duals: Floats, links:
 
 @inlined
 def factor(
-    pattern: ldl.Pattern, data: Packed, factors: Factors, all_weights: Floats, work: Floats
+    team: Team,
+    pattern: ldl.Pattern,
+    data: Packed,
+    factors: Factors,
+    all_weights: Floats,
+    work: Floats,
 ) -> None:
     """Factor H + G' W^-2 G with the links."""
-    roots, count, stride = lanes(work, 0), len(data.support), data.members.shape[1]
-    for block in range(len(factors.stages)):
+    roots, count, stride = lanes(work, team.member), len(data.support), data.members.shape[1]
+    for block in range(team.first, team.stop):
         m, weights = lanes(factors.stages, block), lanes(all_weights, block)
         for entry in range(pattern.size):
             m[entry] = 0.0
@@ -148,12 +167,13 @@ def factor(
                     roots[i * rank + k - first] = values[k * stride + i] * root
             ldl.add_products(pattern, m, support, data.widths[support], roots, rank)
             first += rank
-        coupling.factor_stage(pattern, data.links, factors, block)
-    coupling.factor_links(data.links, factors)
+        coupling.factor_stage(team, pattern, data.links, factors, block)
+    coupling.factor_links(team, data.links, factors)
 
 
 @inlined
 def solve(
+    team: Team,
     pattern: ldl.Pattern,
     data: Packed,
     factors: Factors,
@@ -164,13 +184,13 @@ def solve(
     most_residual: float,
 ) -> None:
     """Replace the right-hand sides by the Newton step in the variables and link multipliers."""
-    for block in range(len(vs)):
+    for block in range(team.first, team.stop):
         v, weights, values = lanes(vs, block), lanes(all_weights, block), lanes(data.values, block)
         for k in range(data.soft):
             v[data.size + k] /= weights[data.hard + k] + weights[data.hard + data.soft + k]
             _spread(data, values, k, weights[data.hard + k] * v[data.size + k], v)
-    coupling.solve(pattern, data.links, factors, vs, links, energy, most_residual)
-    for block in range(len(vs)):
+    coupling.solve(team, pattern, data.links, factors, vs, links, energy, most_residual)
+    for block in range(team.first, team.stop):
         v, weights, values = lanes(vs, block), lanes(all_weights, block), lanes(data.values, block)
         for k in range(data.soft):
             row, sign = weights[data.hard + k], weights[data.hard + data.soft + k]

@@ -112,6 +112,7 @@ class Program:
     soft: Rows
     soft_rhs: Floats  # (steps, soft rows)
     soft_price: Floats
+    soft_centring: Floats  # (soft rows,) the weight of each one's barrier; it changes no solution
 
     def scaled(self, factor: float) -> "Program":
         """The same program with its objective multiplied."""

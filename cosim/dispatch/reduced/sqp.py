@@ -43,6 +43,8 @@ _FINAL_MU = 1e-8
 # Against the objective's least term: enough for a warm start, and for conjugate gradients.
 _WARM_FINAL_MU, _ITERATED_FINAL_MU = 5e-8, 3e-7
 _MU_RANGE = (1e-5, 1e2)  # of a warm start
+# A large program is solved only to this share of the last model's error, within so many final gaps.
+_ROUGHNESS, _MOST_EASE = 0.05, 300.0
 _CONTRACTION = 0.5  # a round that leaves more than this of a violation has stalled
 _MOST_GROWTH = 4.0  # of the curvature in one round, to shorten a move
 _WARM_ITERATIONS = 60
@@ -89,6 +91,10 @@ class Sqp:
         needed = self._binding(at) | (~penalties.is_limit & (at.flow.excess > -np.inf))
         refined = Refinements(needed, [], long_steps, exact_rows=False)
         best: Iterate | None = None
+        # Among many loads, early bounds at their jumps would fence the plan in far from its best.
+        is_small = instance.coordinates.is_one_cluster
+        bounding_from = _EXACT_FROM_ROUND if is_small else _CLOSING_FROM_ROUND
+        last_error = 0.0 if warm else np.inf
         mu = 1e-3 * max(1.0, 0.1 * at.point.soft_duals.max(initial=0)) if warm else 1.0
         for count in range(_WARM_ROUNDS if warm else _COLD_ROUNDS):
             if best and instance.horizon.is_late:
@@ -97,8 +103,11 @@ class Sqp:
                 return at, False
             instance.refresh(at.flow)
             model = Subproblem(instance, penalties, at, refined)
+            gap, ease = self._final_gap(model), 1.0
+            if not instance.layout.direct:
+                ease = float(np.clip(_ROUGHNESS * last_error / gap, 1, _MOST_EASE))
             try:
-                trial = model.realise(self._solve(model, mu))
+                trial = model.realise(self._solve(model, mu, gap, ease))
             except NotConverged:
                 at, mu = replace(at, damping=10 * model.program.hessian_weights[:, 0]), 1.0
                 continue
@@ -107,14 +116,13 @@ class Sqp:
                     raise
                 break
             errors = model.errors(trial)
-            if self._settled(trial, errors, strictly=not warm and count < _STRICT_ROUNDS):
+            last_error = float(np.abs(errors.lagrangian).sum())
+            if self._settled(trial, errors, gap, ease, not warm and count < _STRICT_ROUNDS):
                 return trial, True
 
             refined = self._refined(refined, model, trial, errors, count + 1)
             jumped = (
-                self._jumped(at, trial, errors)
-                if count >= _EXACT_FROM_ROUND
-                else 0 * at.damping > 0
+                self._jumped(at, trial, errors) if count >= bounding_from else 0 * at.damping > 0
             )
             before = at
             at, mu = self._stepped(at, trial, model, errors, is_first=best is None)
@@ -224,14 +232,18 @@ class Sqp:
         """The limits that the round meant to keep."""
         return (errors.planned <= _FEASIBLE_PU) & ~self._penalties.conceded
 
-    def _settled(self, trial: Iterate, errors: Errors, strictly: bool) -> bool:
+    def _settled(
+        self, trial: Iterate, errors: Errors, gap: float, ease: float, strictly: bool
+    ) -> bool:
         instance, kept = self._instance, self._is_kept(errors)
         size = max(
-            abs(instance.network_cost(trial.flow)),
+            instance.gross_cost(trial),
             instance.least_slope * instance.relative_hours.sum(),
         )
         strictly &= instance.coordinates.is_one_cluster
         allowed = (_STRICT_TOLERANCE if strictly else _TOLERANCE) * size
+        if not instance.layout.direct:
+            allowed = max(allowed, gap)
         duals = np.abs(trial.limit_prices) * self._penalties.reach
         allowed += _SETTLED_MOVE * np.maximum(duals - self._ordinary * kept, 0).sum() * self._size
         rest, planned = ((each * ~kept).sum(axis=1) for each in (errors.violation, errors.planned))
@@ -241,16 +253,22 @@ class Sqp:
         # Damping that proves too heavy keeps a move short, and so its error small.
         held_back = (rest == 0) & (trial.damping > 0)
         error = np.abs(errors.lagrangian) / np.where(held_back, errors.real_share.clip(0.01), 1)
-        return bool((error + errors.tracking).sum() <= allowed and met and as_planned)
+        return bool(
+            error.sum() + errors.tracking + (ease - 1) * gap <= allowed and met and as_planned
+        )
 
-    def _solve(self, model: Subproblem, mu: float) -> Point:
+    def _final_gap(self, model: Subproblem) -> float:
+        """How near to its optimum a round's program is solved, if that round is to be the last."""
+        program, instance = model.program, self._instance
+        degree = program.rhs.size + 2 * len(program.rhs) * program.soft_centring.sum()
+        eased = _WARM_FINAL_MU * self._warm if instance.layout.direct else _ITERATED_FINAL_MU
+        gap = max(_FINAL_MU, eased * instance.least_slope) * degree
+        return float(gap * max(1.0, model.guess.soft_duals.max(initial=0) / self._ordinary))
+
+    def _solve(self, model: Subproblem, mu: float, gap: float, ease: float) -> Point:
         """Warm, then cold, then by Clarabel."""
         program, guess, layout = model.program, model.guess, self._instance.layout
-        degree = program.rhs.size + 2 * program.soft_rhs.size
-        eased = _WARM_FINAL_MU * self._warm if layout.direct else _ITERATED_FINAL_MU
-        gap = max(_FINAL_MU, eased * self._instance.least_slope) * degree
-        gap *= max(1.0, guess.soft_duals.max(initial=0) / self._ordinary)
-        point = self._solver.solve(program, guess, mu, gap, _WARM_ITERATIONS)
+        point = self._solver.solve(program, guess, mu, gap, _WARM_ITERATIONS, ease)
         if point is None:
             point = self._solve_cold(program, guess.u, 100 * gap)
         if point is None:

@@ -20,7 +20,7 @@ class Errors:
     """How a program's solution fared in the exact power flow, step by step."""
 
     lagrangian: Floats  # its true change, less the model's
-    tracking: Floats  # the cost of the squared terms' errors, which the next round mends
+    tracking: float  # the cost of the head terms' errors, which the next round mends
     second_order: Floats  # the model's term for the network's curvature
     violation: Floats  # (steps, limit rows)
     planned: Floats  # (steps, limit rows) the violation that the model expected
@@ -86,7 +86,7 @@ class Subproblem:
         cost[:, coordinates.level_states] = head.level_costs / len(cost)
         soft = [limits.rows, head.with_levels()] if head.duals.size else [limits.rows]
         rhs = [self._rows.times(supports, origin) - self._values]
-        rhs[0][:, : limits.duals.shape[1]] -= refined.back_off / limits.reach
+        rhs[0][:, : limits.duals.shape[1]] -= limits.used * refined.back_off / limits.reach
         prices = [limits.price, head.price]
         if at.sharing_prices.size:
             rows, shared = sharing_rows(instance)
@@ -96,6 +96,8 @@ class Subproblem:
                 penalties.highest * instance.network.fleet.terminal_kva.sum() / instance.unit_kw
             )
             prices.append(dearest * instance.relative_hours[:, None] + 0 * shared)
+        centring = np.ones(sum(each.shape[1] for each in prices))
+        centring[limits.duals.shape[1] : duals.shape[1]] = head.centring
         self.program = Program(
             cost=cost,
             rhs=instance.rhs,
@@ -109,6 +111,7 @@ class Subproblem:
             soft=Rows.joined(soft) if len(soft) > 1 else soft[0],
             soft_rhs=np.hstack(rhs),
             soft_price=np.hstack(prices),
+            soft_centring=centring,
         )
         link_duals = at.point.link_duals.copy()
         link_duals[:, layout.constant] = head.level_duals()
@@ -147,7 +150,8 @@ class Subproblem:
         unmodelled = limits.spread(np.ones(limits.used.shape)) == 0
         squares = self._head.squares.times(self._supports, move)
         second_order -= 0.5 * _dots(squares, squares)
-        return Errors(error - tracking, tracking, second_order, violation, planned, unmodelled)
+        missed = float(tracking.sum()) + self._head.unpriced(trial, move)
+        return Errors(error - tracking, missed, second_order, violation, planned, unmodelled)
 
     def damping_for(self, trial: Iterate, error: Floats) -> Floats:
         """How much more damping would have foreseen this error at each step."""

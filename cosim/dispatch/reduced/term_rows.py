@@ -7,6 +7,8 @@ from cosim.dispatch.model.terms import HEAD, Quantity, Term
 from cosim.dispatch.reduced.instance import Flow, Instance, Iterate
 from cosim.dispatch.reduced.program import Rows
 
+_TERMINALS_PER_BARRIER = 48
+
 
 class HeadRows:
     """Rows in units of a typical rating.
@@ -51,6 +53,8 @@ class HeadRows:
             prices += [np.full((steps, 1), 2 * cost)] * 2
             duals += [paid, np.full((steps, 1), max(cost - paid.sum(), 0) / steps)]
         self.rows = self._rows(rows)  # without the levels
+        # These rows move with the whole fleet, so a barrier as weak as one device's is felt late.
+        self.centring = max(len(instance.network.fleet.terminals) / _TERMINALS_PER_BARRIER, 1.0)
         self.price, self.duals = _columns(prices, steps), _columns(duals, steps)
 
     def with_levels(self) -> Rows:
@@ -94,6 +98,19 @@ class HeadRows:
             (term, self._flow.quantities[term.quantity] + change)
             for term, change in zip(self.squared.values(), changes, strict=True)
         ]
+
+    def unpriced(self, trial: Iterate, move: Floats) -> float:
+        """What the kinked terms' errors cost beyond their slopes, as above a peak's floor."""
+        if not self._kinked:
+            return 0.0
+        rows = self._rows([self._gradients[term.quantity] for term in self._kinked.values()])
+        changes, cost = rows.times(self._instance.layout.supports, move).T[:, :, None], 0.0
+        for (index, term), change in zip(self._kinked.items(), changes, strict=True):
+            expected = self._flow.quantities[term.quantity] + change
+            found = trial.flow.quantities[term.quantity]
+            cost += term.value(found) - term.value(expected)
+            cost -= float(np.vdot(trial.slopes[index], found - expected))
+        return self._instance.scale * max(cost, 0.0)
 
     def slopes(self, duals: Floats, move: Floats) -> dict[int, Floats]:
         """The terms' slopes at a program's solution."""

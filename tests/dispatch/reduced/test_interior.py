@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from cosim.dispatch.reduced import interior
 from cosim.dispatch.reduced.clarabel import solve_with_clarabel
 from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.dispatch.reduced.program import Layout, Point, Program, Rows, Supports
@@ -70,6 +71,7 @@ def random_program(seed, direct=True):
         soft=Rows(support[:soft], values[:, :soft].copy()),
         soft_rhs=rng.normal(size=(steps, soft)),
         soft_price=rng.choice([3.0, 100.0], (steps, soft)),
+        soft_centring=rng.choice([1.0, 20.0], soft),
     )
 
 
@@ -113,16 +115,20 @@ def cold(program):
     return Point(*(0 * each for each in parts))
 
 
-def solve(layout, program, guess=None, mu=10.0, most=80):
+def solve(layout, program, guess=None, mu=10.0, most=80, ease=0.0):
     solver = InteriorPoint(layout, len(program.gain))
-    return solver.solve(program, guess or cold(program), mu, 1e-5, most)
+    return solver.solve(program, guess or cold(program), mu, 1e-5, most, ease)
 
 
-@pytest.mark.parametrize("direct", [True, False], ids=["direct", "iterated"])
+@pytest.mark.parametrize(
+    ("direct", "ease"),
+    [(True, 0.0), (False, 0.0), (False, 1.0)],
+    ids=["direct", "iterated", "bold"],
+)
 @pytest.mark.parametrize("seed", range(60))
-def test_it_finds_clarabels_optimum(seed, direct):
+def test_it_finds_clarabels_optimum(seed, direct, ease):
     layout, program = random_program(seed, direct)
-    ours, oracle = solve(layout, program), solve_with_clarabel(layout, program)
+    ours, oracle = solve(layout, program, ease=ease), solve_with_clarabel(layout, program)
     assert infeasibility(layout, program, ours) < (1e-7 if direct else 1e-5)
     wanted = objective(layout, program, oracle)
     assert objective(layout, program, ours) == pytest.approx(
@@ -140,6 +146,24 @@ def test_link_duals_are_the_slope_of_the_optimum(solver, seed):
     rise = objective(layout, up, solver(layout, up)) - objective(layout, down, solver(layout, down))
     assert abs(rise) > 1e-3
     assert rise == pytest.approx(-2 * np.vdot(duals, nudge), rel=0.02)
+
+
+@pytest.mark.parametrize("direct", [True, False], ids=["direct", "iterated"])
+def test_two_threads_give_the_bits_of_one(monkeypatch, direct):
+    shared = 0
+    for seed in range(30):
+        layout, program = random_program(seed, direct)
+        if len(program.gain) <= 8:  # one block of steps
+            continue
+        alone = solve(layout, program, ease=1.0)
+        with monkeypatch.context() as patch:
+            patch.setattr(interior, "_LEAST_SHARED_ENTRIES", 0)
+            patch.setattr(interior, "most_threads", lambda _: 2)
+            both = solve(layout, program, ease=1.0)
+        for name, value in vars(alone).items():
+            np.testing.assert_array_equal(getattr(both, name), value)
+        shared += 1
+    assert shared > 10
 
 
 def test_a_warm_start_takes_fewer_iterations():
