@@ -53,11 +53,16 @@ def scaled(factors: Floats, matrix: sparse.sparray) -> sparse.csr_array:
     return matrix
 
 
+def beside(*parts: NDArray[Any]) -> NDArray[Any]:
+    """The columns of all parts. On small arrays `np.hstack` takes three times as long."""
+    return np.concatenate(parts, axis=1)
+
+
 def runs(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
     """All pairs (i, j) with first[i] <= j < stop[i], in order."""
     counts = stop - first
-    owner = np.repeat(np.arange(len(first)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - stop)[owner]
+    owner = np.arange(len(first)).repeat(counts)
+    return owner, np.arange(len(owner)) - (counts.cumsum() - stop)[owner]
 
 
 def pairs(starts: Ints, first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:

@@ -34,7 +34,9 @@ def round_trip_loss(fleet: Fleet) -> Floats:
 
 def discharge_penalty(horizon: Horizon) -> Floats:
     """(steps, stores) what equation (6) adds to the objective per kW of discharge."""
-    return penalty_weight(horizon) * np.outer(horizon.hours, round_trip_loss(horizon.problem.fleet))
+    return penalty_weight(horizon) * (
+        horizon.hours[:, None] * round_trip_loss(horizon.problem.fleet)
+    )
 
 
 def realisable(horizon: Horizon, x: Floats) -> bool:
@@ -48,7 +50,9 @@ def realisable(horizon: Horizon, x: Floats) -> bool:
         beyond = np.abs(q_kvar - envelope.clip_reactive(p_kw, q_kvar))
         if variables.per_unit(beyond, sectors).max() > _BEYOND_SECTOR:
             return False
-    served = apply(variables.stored_kw, x) - apply(variables.unserved_kw, x)
+    served = apply(variables.stored_kw, x)
+    if len(variables.yielding):
+        served = served - apply(variables.unserved_kw, x)
     planned, true = envelope.accumulate(served), envelope.energy_kwh(p_kw)
     ceiling = envelope.energy.ceiling_kwh
     rounding = _BURNT_SHARE * np.maximum(ceiling.max(axis=0), 1)
@@ -128,7 +132,7 @@ def theorem_report(horizon: Horizon, energy_prices: Floats | None) -> dict[str, 
     if energy_prices is None or not lossy.any():
         return {}
     wear = [t.weight.min(axis=1) for t in horizon.terms if t.quantity == "throughput_kw"]
-    c1 = float(np.min(2 * sum(wear) / horizon.hours))
+    c1 = float((2 * sum(wear) / horizon.hours).min())
     c2 = penalty_weight(horizon)
     c3 = float(energy_prices[:, lossy].min()) + c2
     return {

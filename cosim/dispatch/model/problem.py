@@ -155,8 +155,8 @@ class Horizon:
 
     def rows_of(self, earlier: Horizon) -> np.ndarray:
         """For each step, the one of an earlier horizon that covers its middle, or else the last."""
-        middles = self.start_hours - earlier.start_hours + np.cumsum(self.hours) - self.hours / 2
-        return np.searchsorted(np.cumsum(earlier.hours)[:-1], middles)
+        middles = self.start_hours - earlier.start_hours + self.hours.cumsum() - self.hours / 2
+        return earlier.hours.cumsum()[:-1].searchsorted(middles)
 
     def excess(self, sizes: Floats) -> Floats:
         """(steps, rows) how far each limited size is beyond its nearer limit; negative inside."""

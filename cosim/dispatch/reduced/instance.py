@@ -15,7 +15,7 @@ from cosim.dispatch.model.variables import LOOSE, Directions
 from cosim.dispatch.reduced.coordinates import Coordinates
 from cosim.dispatch.reduced.program import Point
 from cosim.dispatch.reduced.response import Response
-from cosim.matrices import apply
+from cosim.matrices import apply, beside
 from cosim.network.feeder import BASE_KVA
 
 _MARGIN = 1e-7  # keeps an interior where a range closes to a point, as a PV's does at night
@@ -78,6 +78,7 @@ class Instance:
         if len(response.jumps):
             self.lower = np.hstack([self.lower, np.zeros(jumps)])
             self.upper = np.hstack([self.upper, np.full(jumps, np.inf)])
+        self._floor = np.where(self.lower > 0, self.lower, -np.inf)
         self._state_costs(least)
         self._state_links()
         self.rhs = self.right_hand_side(None)
@@ -108,7 +109,7 @@ class Instance:
     def _state_links(self) -> None:
         energy, stores = self.horizon.envelope.energy, len(self._kwh)
         self.decay, self.inflow = np.zeros((2, len(self.cost), self.layout.states))
-        self.gain = np.ones_like(self.decay)
+        self.gain = np.ones(self.decay.shape)
         self.decay[:, :stores], self.inflow[:, :stores] = (
             energy.retention,
             energy.inflow_kwh / self._kwh,
@@ -121,8 +122,8 @@ class Instance:
         circles[:, ::3] = variables.radius(envelope) + _MARGIN
         free = np.full((len(self.cost), len(self.coordinates.totals)), LOOSE)
         high, low = self._energy_range
-        linear = np.hstack([variables.rhs(envelope, directions), high, free, -low, free])
-        return np.hstack([circles, linear + _MARGIN])
+        linear = beside(variables.rhs(envelope, directions), high, free, -low, free)
+        return beside(circles, linear + _MARGIN)
 
     @cached_property
     def _energy_range(self) -> tuple[Floats, Floats]:
@@ -130,11 +131,12 @@ class Instance:
         envelope, decay = self.horizon.envelope, self.decay[:, : len(self._kwh)]
         high, low = envelope.energy.ceiling_kwh / self._kwh, envelope.least_kwh / self._kwh
         power, stores = envelope.power, self.network.fleet.stores
+        takes = (power.min_kw.take(stores, axis=1) < 0) | (envelope.energy.unserved_kwh > 0)
+        gives = power.max_kw.take(stores, axis=1) > 0
+        if takes.all() and gives.all():
+            return high, low
         implied = []
-        for limit, sign, can_move in (
-            (high, 1, (power.min_kw[:, stores] < 0) | (envelope.energy.unserved_kwh > 0)),
-            (low, -1, power.max_kw[:, stores] > 0),
-        ):
+        for limit, sign, can_move in ((high, 1, takes), (low, -1, gives)):
             left = decay * np.vstack([0 * limit[:1], limit[:-1]]) + self.inflow[:, : len(self._kwh)]
             implied.append(~can_move & (sign * (limit - left) >= 0))
         return high + implied[0], low - implied[1]
@@ -181,6 +183,7 @@ class Instance:
             low, high = np.maximum(lower, self.lower[:, own]), np.minimum(upper, self.upper[:, own])
             self.lower[:, own] = np.where(low < high, low, lower)
             self.upper[:, own] = np.where(low < high, high, upper)
+            self._floor = np.where(self.lower > 0, self.lower, -np.inf)
         return np.asarray(is_new.any(axis=1))
 
     def rebounded(self, at: Iterate) -> Iterate:
@@ -188,7 +191,8 @@ class Instance:
         return replace(at, flow=replace(at.flow, excess=self._excess(at.flow.sizes)))
 
     def _excess(self, sizes: Floats) -> Floats:
-        return np.maximum(sizes - self.upper, np.where(self.lower > 0, self.lower - sizes, -np.inf))
+        excess = sizes - self.upper
+        return np.maximum(excess, self._floor - sizes, out=excess)
 
     def refresh(self, flow: Flow) -> None:
         load = self.horizon.conditions.load
@@ -239,14 +243,15 @@ class Instance:
             elif term.shape == "quadratic":
                 deviation += term.weight[:, 0]
         limits = self.network.limits
-        losses += at.limit_prices[:, limits.head] @ limits.head_slope / self.scale
+        if len(limits.head_slope):
+            losses += at.limit_prices[:, limits.head] @ limits.head_slope / self.scale
         losses = self.scale * np.maximum(losses, self._least_curvature)
         diagonal = _PROXIMAL_SHARE * losses + DIAGONAL_DAMPING * at.damping
         losses += at.damping
         stores = _STORE_PROXIMAL * self.relative_hours
-        return np.column_stack(
-            [losses, diagonal, stores, self.scale * deviation, np.ones_like(losses)]
-        )
+        weights = np.ones((len(losses), 5))
+        weights.T[:4] = losses, diagonal, stores, self.scale * deviation
+        return weights
 
     def lagrangian_gradient(self, at: Iterate, limit_prices: Floats) -> Floats:
         """(steps, size) the exact gradient of the network's part."""

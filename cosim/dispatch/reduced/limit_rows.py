@@ -1,6 +1,9 @@
 """The few limits that a round linearises, chosen step by step from all of the feeder's."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.dispatch.reduced.instance import Flow, Instance
@@ -42,24 +45,25 @@ class LimitRows:
         rank[needed | penalties.conceded] = np.inf
         rank[(penalties.price == 0) | (flow.excess == -np.inf)] = -np.inf
         chosen, support = _chosen(response.cluster_of_row, response.sensitivity.group, rank)
-        self.used, self.chosen = chosen >= 0, chosen.clip(min=0)
+        self.used, self.chosen = chosen >= 0, np.maximum(chosen, 0)
+        steps = np.arange(len(rank))[:, None]
+        self._places = steps * rank.shape[1] + self.chosen  # in a flat (steps, limit rows)
         self._needed = self._of(rank) == np.inf
 
-        sizes = self._of(flow.sizes)
-        is_high = sizes - self._of(instance.upper) >= self._of(flow.excess)
+        sizes, beyond, paid = self._of(flow.sizes), self._of(flow.excess), self._of(prices)
+        upper, lower = instance.upper[steps, self.chosen], instance.lower[steps, self.chosen]
+        is_high = sizes - upper >= beyond
         if refused:  # the move may have broken the limit that is now the farther one
-            was_high = self._of(refused.sizes) > self._of(instance.upper)
-            is_overrun = self._of(refused.excess) > np.maximum(self._of(flow.excess), 0)
-            is_high = np.where(is_overrun & (self._of(prices) == 0), was_high, is_high)
-        self._bound = np.where(
-            is_high & self.used, self._of(instance.upper), self._of(instance.lower)
-        )
-        self.reach = penalties.reach[self.chosen]
-        self._scale = self.used * np.where(is_high, 1, -1) / self.reach
+            was_high = self._of(refused.sizes) > upper
+            is_overrun = self._of(refused.excess) > np.maximum(beyond, 0)
+            is_high = np.where(is_overrun & (paid == 0), was_high, is_high)
+        self._bound = np.where(is_high & self.used, upper, lower)
+        self.reach = penalties.reach.take(self.chosen)
+        self._scale = self.used * np.where(is_high, 1.0, -1.0) / self.reach
         self.price = np.where(self.used, self._of(penalties.price) * self.reach, 1.0)
-        self.duals = np.clip(self._of(prices) * self._scale * self.reach**2, 0, self.price)
-        unpriced = self.used & (self._of(penalties.conceded) > 0) & (self.duals == 0)
-        self.duals += self.price * (unpriced & (self._of(flow.excess) > 0))
+        self.duals = np.minimum(np.maximum(paid * self._scale * self.reach**2, 0.0), self.price)
+        unpriced = self.used & self._of(penalties.conceded) & (self.duals == 0)
+        self.duals += self.price * (unpriced & (beyond > 0))
 
         turn = self._scale.astype(complex)
         anywhere = (
@@ -96,15 +100,21 @@ class LimitRows:
     def spread(self, values: Floats) -> Floats:
         """(steps, all limit rows) from values for the chosen ones."""
         spread = np.zeros(self._flow.sizes.shape)
-        spread[np.nonzero(self.used)[0], self.chosen[self.used]] = values[self.used]
+        spread.put(self._places[self.used], values[self.used])
         return spread
+
+    def without_row(self) -> Bools:
+        """(steps, all limit rows) those that were not chosen."""
+        left = np.ones(self._flow.sizes.shape, bool)
+        left.put(self._places[self.used], False)
+        return left
 
     def prices(self, duals: Floats) -> Floats:
         """The rows' multipliers as prices of all limits, per unit: positive on upper limits."""
         return self.spread(duals * self._scale)
 
-    def _of(self, per_limit: Floats) -> Floats:
-        return per_limit[np.arange(len(per_limit))[:, None], self.chosen]
+    def _of(self, per_limit: NDArray[Any]) -> NDArray[Any]:
+        return per_limit.take(self._places)
 
     def _turned(self, support: Ints, chosen: Ints, turn: Complexes) -> Rows:
         rows = self._instance.response.rows
@@ -116,13 +126,13 @@ class LimitRows:
 
 def _chosen(cluster_of_row: Ints, group: Ints, rank: Floats) -> tuple[Ints, Ints]:
     """(steps, slots) the limit in each slot, or -1; and each slot's cluster."""
-    starts = np.r_[0, np.cumsum(np.bincount(cluster_of_row))].astype(np.int64)
+    starts = np.bincount(cluster_of_row + 1, minlength=1).cumsum(dtype=np.int64)
     picked, counts = np.full(rank.shape, -1), np.zeros(len(starts) - 1, np.int64)
     spare, least = (_SPARE_ROWS, 0.0) if len(counts) == 1 else (_SPARE_ROWS_OF_MANY, -_CLOSE)
-    order = np.argsort(group, kind="stable")
+    order = group.argsort(kind="stable")
     _pick(order, starts, group, np.array(rank, order="C"), spare, least, picked, counts)
     support, slots = runs(starts[:-1], starts[:-1] + counts)
-    return picked[:, slots], support
+    return picked.take(slots, axis=1), support
 
 
 @kernel

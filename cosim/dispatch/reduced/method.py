@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Floats, Ints
 from cosim.dispatch.model import cycling
 from cosim.dispatch.model.problem import LIMIT_TOLERANCE_PU, Horizon, Plan, Prices, SolverFailure
 from cosim.dispatch.reduced import limit_rows, sensitivity
@@ -18,7 +18,7 @@ from cosim.dispatch.reduced.penalties import LEAST_SWING_PU, NEARLY_MET_PU, Pena
 from cosim.dispatch.reduced.program import Point
 from cosim.dispatch.reduced.response import Response
 from cosim.dispatch.reduced.sqp import Sqp, repriced
-from cosim.matrices import apply, pick
+from cosim.matrices import apply, beside, pick
 from cosim.network.powerflow import NotConverged
 
 # Other directions are tried where the first cost more than this share of the relaxed objective.
@@ -63,9 +63,12 @@ class Reduced:
     def _plan(self, horizon: Horizon) -> Plan:
         last, variables = self._last, horizon.problem.variables
         instance = Instance(horizon, self._coordinates, self._response)
-        at = _shifted(instance, last) if last else _uncontrolled(instance)
+        if last:
+            rows = horizon.rows_of(last.horizon)
+            at, infeasible = _shifted(instance, last, rows), last.infeasible[rows]
+        else:
+            at, infeasible = _uncontrolled(instance), horizon.hours < 0
         instance.refresh(at.flow)
-        infeasible = last.infeasible[horizon.rows_of(last.horizon)] if last else horizon.hours < 0
         penalties = Penalties(instance, at.flow, infeasible)
         sqp = Sqp(instance, penalties, self._solver, warm=last is not None)
 
@@ -108,7 +111,8 @@ def _conceding(
     with suppress(SolverFailure):
         if penalties.reinstate(at.flow):
             at, converged = sqp.converge(at)
-        broken = at.flow.excess > LIMIT_TOLERANCE_PU
+        if not (broken := at.flow.excess > LIMIT_TOLERANCE_PU).any():
+            return at, converged
         # A step that misses by very little costs nothing out of proportion.
         broken &= (penalties.violation(at.flow) > NEARLY_MET_PU).any(axis=1, keepdims=True)
         if (steps := penalties.concede(broken)).any():
@@ -171,15 +175,14 @@ def _uncontrolled(instance: Instance) -> Iterate:
     return Iterate(point, flow, 0 * flow.sizes, np.zeros(steps), np.zeros((steps, 2 * sharing)))
 
 
-def _shifted(instance: Instance, last: _Last) -> Iterate:
-    """The last plan and its multipliers, moved to this horizon's steps."""
-    horizon, at = instance.horizon, last.at
-    rows, limits = horizon.rows_of(last.horizon), horizon.envelope
+def _shifted(instance: Instance, last: _Last, rows: Ints) -> Iterate:
+    """The last plan and its multipliers, with each step taken from these `rows` of it."""
+    horizon, at, limits = instance.horizon, last.at, instance.horizon.envelope
     p_kw, q_kvar = (each[rows] for each in last.setpoints)
     # A terminal that gave all it could goes on doing so; a curtailed one keeps its power.
     was = last.horizon.envelope.p_max_kw[rows]
     p_kw += (p_kw > 0.99 * was - 1e-3) * (limits.p_max_kw - was)
-    p_kw = np.clip(p_kw, limits.p_min_kw, limits.p_max_kw)
+    p_kw = np.minimum(np.maximum(p_kw, limits.p_min_kw), limits.p_max_kw)
     u = instance.of_setpoints(p_kw, limits.clip_reactive(p_kw, q_kvar))
     # Multipliers are per step, and steps that end on the clock change their length.
     stretch = (horizon.hours / last.horizon.hours[rows])[:, None]
@@ -191,12 +194,12 @@ def _shifted(instance: Instance, last: _Last) -> Iterate:
     except NotConverged:
         return _uncontrolled(instance)
     violated = (at.flow.excess > LIMIT_TOLERANCE_PU)[rows].any(axis=1)
+    limit_prices = stretch * at.limit_prices[rows]
+    limit_prices[:, instance.limit_rows.stop :] = 0
     return Iterate(
         Point(u, row_duals, stretch * at.point.soft_duals[rows], links),
         flow,
-        stretch
-        * at.limit_prices[rows]
-        * (np.arange(flow.sizes.shape[1]) < instance.limit_rows.stop),
+        limit_prices,
         np.minimum(at.damping[rows] / 2, _MOST_CARRIED_DAMPING) * violated,
         stretch * at.sharing_prices[rows],
         {index: stretch * slope[rows] for index, slope in at.slopes.items()},
@@ -209,7 +212,7 @@ def _state_duals(instance: Instance, u: Floats, links: Floats) -> Floats:
     left = instance.cost[:, part] + instance.state_curvature * u[:, part] + links
     left[:-1] -= instance.decay[1:] * links[1:]
     left = left[:, : left.shape[1] - len(instance.layout.constant)]
-    return np.hstack([np.maximum(-left, 0), np.maximum(left, 0)])
+    return np.maximum(beside(-left, left), 0.0)
 
 
 def _prices(instance: Instance, at: Iterate) -> Prices:
@@ -228,9 +231,9 @@ def _prices(instance: Instance, at: Iterate) -> Prices:
 
 
 def _released_note(horizon: Horizon, released: Bools) -> str:
-    rows = np.flatnonzero(released.any(axis=0))
-    if not len(rows):
+    if not released.any():
         return ""
+    rows = np.flatnonzero(released.any(axis=0))
     names = horizon.problem.limits.names[rows[0]] + (
         f" and {len(rows) - 1:,} more" * (len(rows) > 1)
     )

@@ -49,12 +49,14 @@ class Penalties:
             self.highest = max(self.highest, _ABOVE_UNSERVED * unserved)
         self.price = self._full = self.highest * instance.relative_hours[:, None] / self._unit
         self.is_limit = np.arange(len(reach)) < instance.limit_rows.stop
-        self._full[:, ~self.is_limit] *= _JUMP_PRICE * instance.steepest_slope / self.highest
+        at_jumps = slice(instance.limit_rows.stop, None)
+        self._full[:, at_jumps] *= _JUMP_PRICE * instance.steepest_slope / self.highest
         self.conceded = self.released = np.zeros(start.excess.shape, bool)
         self.infeasible: Bools = np.zeros(len(infeasible), bool)
         self._hopeless: Bools = self.infeasible
-        broken = start.excess > LIMIT_TOLERANCE_PU
-        if infeasible.any() or (broken & (self._is_weak | (start.excess > self.swing))).any():
+        worst = start.excess.max(axis=0)
+        out_of_reach = (worst > LIMIT_TOLERANCE_PU) & (self._is_weak | (worst > self.swing))
+        if infeasible.any() or out_of_reach.any():
             hopeless = self._own & (self._at_rest > self.swing)
             self.released = self._own & self._is_weak & (hopeless | self._is_remote)
             self._hopeless = np.asarray((hopeless & ~self.released).any(axis=1))
@@ -72,11 +74,9 @@ class Penalties:
 
     def reinstate(self, flow: Flow) -> bool:
         """Go back to full prices in conceded steps that have come near their limits after all."""
-        worst = (
-            flow.excess.max(axis=1, where=self._own & ~self.released, initial=0)
-            if self.infeasible.any()
-            else 0
-        )
+        if not self.infeasible.any():
+            return False
+        worst = flow.excess.max(axis=1, where=self._own & ~self.released, initial=0)
         near = (
             self.infeasible
             & (worst > LIMIT_TOLERANCE_PU)

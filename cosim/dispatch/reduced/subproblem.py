@@ -10,7 +10,7 @@ from cosim.dispatch.reduced.limit_rows import LimitRows
 from cosim.dispatch.reduced.penalties import Penalties
 from cosim.dispatch.reduced.program import Point, Program, Rows
 from cosim.dispatch.reduced.term_rows import HeadRows, sharing_rows
-from cosim.matrices import apply
+from cosim.matrices import apply, beside
 
 _LEAST_SECANT_COSINE = 0.05  # safeguards the rank-one update against a tiny denominator
 
@@ -29,7 +29,7 @@ class Errors:
     @property
     def real_share(self) -> Floats:
         """How much of the model's curvature proved real, from 0 to 1."""
-        return np.clip(1 + self.lagrangian / (self.second_order + 1e-300), 0, 1)
+        return (1 + self.lagrangian / (self.second_order + 1e-300)).clip(0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +61,12 @@ class Subproblem:
             limits.make_exact()
         self._head = head = HeadRows(instance, at)
         self._rows = Rows.joined([limits.rows, head.rows]) if head.duals.size else limits.rows
-        self._values = np.hstack([limits.values(at.flow), head.values(at.flow)])
-        duals = np.hstack([limits.duals, head.duals])
+        self._values = beside(limits.values(at.flow), head.values(at.flow))
+        duals = beside(limits.duals, head.duals)
 
         # The rows are approximate. The gradient takes up their error at the present multipliers.
         steady = {index: at.slopes[index] for index in head.squared.keys() & at.slopes.keys()}
-        used = replace(at, slopes=head.slopes(head.duals, 0 * origin) | steady)
+        used = replace(at, slopes=head.slopes(head.duals, np.zeros(origin.shape)) | steady)
         self._gradient = instance.lagrangian_gradient(used, limits.prices(limits.duals))
         self._gradient -= self._rows.transposed_times(supports, duals, layout.size)
         if head.squared:
@@ -75,7 +75,7 @@ class Subproblem:
                 for i, t in head.squared.items()
             ]
             self._gradient += head.tracked.transposed_times(
-                supports, scale * np.hstack(lag), layout.size
+                supports, scale * beside(*lag), layout.size
             )
 
         self._weights = instance.hessian_weights(at)
@@ -109,21 +109,18 @@ class Subproblem:
             gain=instance.gain,
             inflow=instance.inflow,
             soft=Rows.joined(soft) if len(soft) > 1 else soft[0],
-            soft_rhs=np.hstack(rhs),
-            soft_price=np.hstack(prices),
+            soft_rhs=beside(*rhs),
+            soft_price=beside(*prices),
             soft_centring=centring,
         )
         link_duals = at.point.link_duals.copy()
         link_duals[:, layout.constant] = head.level_duals()
-        self.guess = Point(
-            origin, at.point.row_duals, np.hstack([duals, at.sharing_prices]), link_duals
-        )
+        self.guess = Point(origin, at.point.row_duals, beside(duals, at.sharing_prices), link_duals)
 
     def realise(self, point: Point) -> Iterate:
         """The program's solution with its exact power flow."""
-        limits, head, sharing = np.split(
-            point.soft_duals, [self._limits.duals.shape[1], self._values.shape[1]], axis=1
-        )
+        duals, first, stop = point.soft_duals, self._limits.duals.shape[1], self._values.shape[1]
+        limits, head, sharing = duals[:, :first], duals[:, first:stop], duals[:, stop:]
         return Iterate(
             point,
             self._instance.flow(point.u, self._at.flow.voltages),
@@ -143,13 +140,14 @@ class Subproblem:
             miss = trial.flow.quantities[term.quantity] - value
             tracking += instance.scale * (term.weight * miss**2)[:, 0]
         expected = self._values + self._rows.times(self._supports, move)
-        found = np.hstack([limits.values(trial.flow), self._head.values(trial.flow)])
+        found = beside(limits.values(trial.flow), self._head.values(trial.flow))
         error += _dots(trial.point.soft_duals[:, : found.shape[1]], found - expected)
         planned = limits.spread(np.maximum(expected[:, : limits.duals.shape[1]], 0) * limits.reach)
         violation = self._penalties.violation(trial.flow)
-        unmodelled = limits.spread(np.ones(limits.used.shape)) == 0
-        squares = self._head.squares.times(self._supports, move)
-        second_order -= 0.5 * _dots(squares, squares)
+        unmodelled = limits.without_row()
+        if self._head.squared:
+            squares = self._head.squares.times(self._supports, move)
+            second_order -= 0.5 * _dots(squares, squares)
         missed = float(tracking.sum()) + self._head.unpriced(trial, move)
         return Errors(error - tracking, missed, second_order, violation, planned, unmodelled)
 
@@ -190,7 +188,7 @@ class Subproblem:
         for matrix, weight in zip(
             hessians[: None if equations else -1], self._weights.T, strict=False
         ):
-            if matrix.nnz:
+            if len(matrix.data):
                 product += weight[:, None] * apply(matrix, u)
         if len(self._squares.support):
             along = self._squares.times(self._supports, u)

@@ -6,6 +6,7 @@ from cosim.arrays import Floats
 from cosim.dispatch.model.terms import HEAD, Quantity, Term
 from cosim.dispatch.reduced.instance import Flow, Instance, Iterate
 from cosim.dispatch.reduced.program import Rows
+from cosim.matrices import beside
 
 _TERMINALS_PER_BARRIER = 48
 
@@ -27,11 +28,11 @@ class HeadRows:
         self._gradients = {quantity: self._gradient(quantity) for quantity in used}
         self.tracked = self._rows([self._gradients[t.quantity] for t in self.squared.values()])
         roots = [np.sqrt(2 * scale * term.weight) for term in self.squared.values()]
-        self.squares = self.tracked._replace(
-            values=self.tracked.values * _columns(roots, steps)[:, :, None]
+        self.squares = Rows(
+            self.tracked.support, self.tracked.values * _columns(roots, steps)[:, :, None]
         )
 
-        slopes, self._levels = instance.slopes(at), {}
+        slopes, self._levels = instance.slopes(at) if self._kinked else {}, {}
         rows, prices, duals = [], [], []
         self.level_costs = np.zeros(len(coordinates.peaks))
         self._level_slots: list[int] = []
@@ -93,6 +94,8 @@ class HeadRows:
 
     def expected(self, move: Floats) -> list[tuple[Term, Floats]]:
         """Each squared term, with its quantity after this move as the program has it."""
+        if not self.squared:
+            return []
         changes = self.tracked.times(self._instance.layout.supports, move).T[:, :, None]
         return [
             (term, self._flow.quantities[term.quantity] + change)
@@ -136,9 +139,11 @@ class HeadRows:
 
     def _rows(self, values: list[Floats]) -> Rows:
         instance = self._instance
-        empty = np.zeros((len(self._flow.sizes), 0, instance.response.head.shape[1]))
+        if not values:
+            shape = len(self._flow.sizes), 0, instance.response.head.shape[1]
+            return Rows(np.zeros(0, np.int64), np.zeros(shape))
         support = np.full(len(values), instance.coordinates.head_cluster)
-        return Rows(support, np.stack(values, axis=1) if values else empty)
+        return Rows(support, np.stack(values, axis=1))
 
 
 def sharing_rows(instance: Instance) -> tuple[Rows, Floats]:
@@ -161,4 +166,4 @@ def sharing_rows(instance: Instance) -> tuple[Rows, Floats]:
 
 
 def _columns(parts: list[Floats], steps: int) -> Floats:
-    return np.hstack([np.zeros((steps, 0)), *parts])
+    return beside(*parts) if parts else np.zeros((steps, 0))
