@@ -23,7 +23,9 @@ Event = dict[str, Any]
 class Child:
     """Puts (itself, event) on a queue. Its last event is "exited"."""
 
-    def __init__(self, name: str, events: "queue.SimpleQueue[tuple[Child, Event]]") -> None:
+    def __init__(
+        self, name: str, events: "queue.SimpleQueue[tuple[Child, Event]]", threads: int | None
+    ) -> None:
         self.name, self.title = name, TITLES[name]
         self.output: deque[str] = deque(maxlen=500)
         self._events = events
@@ -31,12 +33,14 @@ class Child:
         # The child imports what this process would, and never from the working directory first.
         path = [entry for entry in sys.path if entry and Path(entry) != Path.cwd()]
         path.insert(0 if Path(__file__).parents[2] == Path.cwd() else len(path), str(Path.cwd()))
+        limit = {"NUMBA_NUM_THREADS": str(threads)} if threads else {}  # unless the user has set it
+        ours = {"PYTHONPATH": os.pathsep.join(path), "PYTHONIOENCODING": "utf-8"}
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-u", "-m", f"federates.{name}", "--supervised"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(path), "PYTHONIOENCODING": "utf-8"},
+            env=limit | os.environ | ours,
             # Ctrl-C goes to the supervisor alone, which then stops the rest in order.
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),

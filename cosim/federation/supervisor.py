@@ -36,7 +36,7 @@ class Failure:
 class Supervisor:
     """One run. It touches no signal handler or other global state, so any thread may use it.
 
-    With `brokerless`, the whole loop is one child process.
+    With `brokerless`, the whole loop is one child process. `threads` limits the solver's.
     """
 
     def __init__(
@@ -48,9 +48,10 @@ class Supervisor:
         force: bool,
         resume: bool,
         brokerless: bool = False,
+        threads: int | None = None,
     ) -> None:
         self._scenario, self._folder, self._listener = scenario, folder, listener
-        self._force, self._resume = force, resume
+        self._force, self._resume, self._threads = force, resume, threads
         self._events: queue.SimpleQueue[tuple[Child, Event]] = queue.SimpleQueue()
         self._children: list[Child] = []
         self._accounted_for: set[Child] = set()  # those that said how they ended
@@ -97,7 +98,7 @@ class Supervisor:
 
     def _start(self) -> None:
         if self._writer == "loop":
-            self._children.append(Child("loop", self._events))
+            self._children.append(Child("loop", self._events, self._threads))
             job = Job(self._scenario, None, self._folder, self._force, self._resume)
             self._children[0].send(job)
             return
@@ -108,7 +109,7 @@ class Supervisor:
             "controller": federation.controller,
         }
         for name in (name for name, whose in ours.items() if whose == "own"):
-            self._children.append(Child(name, self._events))
+            self._children.append(Child(name, self._events, self._threads))
         if federation.broker:
             address = parse_address(federation.broker, key=self._key)
             self._hand_out_jobs(address)

@@ -101,6 +101,7 @@ def supervise(
     force: bool = False,
     resume: bool = False,
     brokerless: bool = False,
+    threads: int | None = None,
     report: bool = False,
 ) -> Ending:
     """Run the loop in child processes, and leave the folder with the right status."""
@@ -113,7 +114,7 @@ def supervise(
         show(event)
 
     supervisor = Supervisor(
-        scenario, folder, listen, force=force, resume=resume, brokerless=brokerless
+        scenario, folder, listen, force=force, resume=resume, brokerless=brokerless, threads=threads
     )
     failure = supervisor.run(stop)
     if preload.ident:

@@ -9,7 +9,7 @@ import pytest
 
 import cosim
 from cosim.workflows.sweeping.variants import make_variants, read_axes
-from tests.federation.runs import is_alive, small, started, wait_until
+from tests.federation.runs import battery_kw, is_alive, small, started, wait_until
 from tests.support import cosim_command, optional
 from tests.workflows.cluster import dask_cluster
 from tests.workflows.projects import write_project
@@ -186,3 +186,18 @@ def test_ctrl_c_ends_the_runs_and_keeps_a_table(tmp_path):
     assert command.returncode == 1 and "the same command does the rest" in errors
     assert "Traceback" not in errors
     assert list(pd.read_csv(tmp_path / "out" / "sweep.csv")["status"]) == ["not run"] * 2
+
+
+def test_local_runs_share_out_the_cores(tmp_path, monkeypatch):
+    monkeypatch.setattr("dask.system.CPU_COUNT", 7)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    (tmp_path / "mine.py").write_text(
+        "import numba\n"
+        "class Mine:\n"
+        "    def decide(self, state):\n"
+        "        return {'b1': (numba.config.NUMBA_NUM_THREADS, 0)}\n"
+    )
+    scenario = small(tmp_path, {"controller.method": "custom", "controller.class": "mine.py:Mine"})
+    done = cosim.sweep(scenario, {"limits.v_max": [1.1, 1.2]}, out=tmp_path / "out", report=False)
+    for folder in done.table["run"]:
+        assert battery_kw(cosim.open_run(done.path / folder))[0] == pytest.approx(3)

@@ -52,14 +52,18 @@ def run_all(
     note: Callable[[str], None],
 ) -> Generator[tuple[str, Result], None, None]:
     """Each key with its result, as they finish. Dask reruns what a lost worker was doing."""
+    from dask.system import CPU_COUNT
     from distributed.utils import silence_logging_cmgr
 
     sweep = uuid4().hex
     scheduler = _address(str(scheduler)) if scheduler else None
-    connection = _connect(scheduler) if scheduler else _local(sweep, workers, len(wanted))
+    at_once = min(workers or CPU_COUNT, len(wanted))
+    # A cluster gives each run one core. Here the runs share out those that there are.
+    threads = 1 if scheduler else max(CPU_COUNT // at_once, 1)
+    connection = _connect(scheduler) if scheduler else _local(sweep, at_once)
     # What goes wrong is told once, in a row or an error, and not as Dask's tracebacks too.
     with silence_logging_cmgr(logging.CRITICAL), connection as client:
-        pending = _submit(client, sweep, wanted, send_files=bool(scheduler))
+        pending = _submit(client, sweep, wanted, threads, send_files=bool(scheduler))
         finished: SimpleQueue[Any] = SimpleQueue()
         for future in pending:
             future.add_done_callback(finished.put)
@@ -89,7 +93,11 @@ def _has_no_workers(client: Any) -> bool:
 
 
 def _submit(
-    client: Any, sweep: str, wanted: Mapping[str, tuple[Scenario, Pack]], send_files: bool
+    client: Any,
+    sweep: str,
+    wanted: Mapping[str, tuple[Scenario, Pack]],
+    threads: int,
+    send_files: bool,
 ) -> dict[Any, str]:
     held: dict[str, Any] = {}  # each file travels once, however many runs need it
     pending = {}
@@ -108,6 +116,7 @@ def _submit(
             scenario=pack.scenario if send_files else dump_scenario(scenario),
             origins={name: pack.origins[name].as_posix() for name in contents},
             version=worker.own_version(),
+            threads=threads,
         )
         inputs = [held[content.digest] for content in contents.values()]
         name = f"run-{sweep}-{key}"
@@ -164,10 +173,9 @@ def _connect(scheduler: str) -> Iterator[Any]:
 
 
 @contextmanager
-def _local(sweep: str, workers: int | None, runs: int) -> Iterator[Any]:
+def _local(sweep: str, at_once: int) -> Iterator[Any]:
     """Workers are threads, since each run's work is done in processes of its own."""
     from dask import config
-    from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
 
     worker.STOPS[sweep] = threading.Event()
@@ -177,7 +185,7 @@ def _local(sweep: str, workers: int | None, runs: int) -> Iterator[Any]:
         with config.set(_UNWATCHED):
             cluster = LocalCluster(
                 n_workers=1,
-                threads_per_worker=min(workers or CPU_COUNT, runs),
+                threads_per_worker=at_once,
                 processes=False,
                 protocol="tcp",
                 host=_LOOPBACK,

@@ -27,6 +27,7 @@ class Job:
     scenario: str  # TOML
     origins: Mapping[str, str]  # where the client keeps each file that came along
     version: str
+    threads: int = 1  # that its solver may use
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def run_job(job: Job, *contents: bytes) -> Result:
         home = Path(scratch).resolve()
         path = unpack(job.scenario, dict(zip(job.origins, contents, strict=True)), home, job.name)
         folder = home / "run"
-        error = _run(path, folder, STOPS.get(job.sweep))
+        error = _run(path, folder, STOPS.get(job.sweep), job.threads)
         found = (each for each in folder.rglob("*") if each.is_file() and each.name != layout.LOCK)
         files = {each.relative_to(folder).as_posix(): each.read_bytes() for each in found}
 
@@ -72,7 +73,7 @@ def run_job(job: Job, *contents: bytes) -> Result:
     return Result(as_on_the_client(error), files)
 
 
-def _run(path: Path, folder: Path, stop: threading.Event | None) -> str:
+def _run(path: Path, folder: Path, stop: threading.Event | None, threads: int) -> str:
     """Return what went wrong. In a child process, a crash or a hang costs only this run."""
     try:
         scenario = load_scenario(path)
@@ -81,5 +82,7 @@ def _run(path: Path, folder: Path, stop: threading.Event | None) -> str:
     brokerless = scenario.federation.in_process is not False and not needs_helics(
         scenario.realtime, scenario.federation
     )
-    failure, _ = supervise(scenario, folder, lambda _: None, stop, brokerless=brokerless)
+    failure, _ = supervise(
+        scenario, folder, lambda _: None, stop, brokerless=brokerless, threads=threads
+    )
     return failure.cause if failure else ""
