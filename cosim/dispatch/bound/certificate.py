@@ -1,11 +1,13 @@
 """The lower bound: the network's and the devices' least values at common prices, added up."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from cosim.dispatch.bound import devices
+from cosim.dispatch.bound.evening import evened
 from cosim.dispatch.bound.lagrangian import Ascended, Lagrangian
 from cosim.dispatch.bound.network import Quadratics
 from cosim.dispatch.bound.pieces import Pieces, TooManyPieces
@@ -62,13 +64,8 @@ class LowerBound:
         return bound if np.isfinite(bound) else None
 
     def _lagrangian_bound(self, network: Quadratics, horizon: Horizon, plan: Plan) -> float:
-        guides = [plan.relaxed, plan]
-        if self._guide:
-            with suppress(SolverFailure):
-                better = self._guide.plan(horizon)
-                guides = [better.relaxed, better, plan]
         tried: list[Lagrangian] = []
-        for guide in filter(None, guides):
+        for guide in filter(None, self._guides(network, horizon, plan)):
             with suppress(NotConverged):
                 tried.append(Lagrangian(network, self._layout, horizon, guide, plan.objective))
                 if tried[-1].is_close:
@@ -77,3 +74,12 @@ class LowerBound:
             return -np.inf
         self._ascended = max(tried, key=lambda each: each.attainable).tighten(self._ascended)
         return max(each.bound for each in tried)
+
+    def _guides(self, network: Quadratics, horizon: Horizon, plan: Plan) -> Iterator[Plan | None]:
+        best = plan
+        if self._guide:
+            with suppress(SolverFailure):
+                best = self._guide.plan(horizon)
+        yield from (best.relaxed, best, None if best is plan else plan)
+        if not horizon.is_late:
+            yield evened(horizon, best.relaxed or best, network.load_by_row)

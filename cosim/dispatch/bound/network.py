@@ -81,7 +81,8 @@ class Quadratics:
         )
         sizes = self.ports.sizes[self._covered[self._covered < self.loads]] + 1e-30
         rows = self._rows[: len(sizes)]
-        self._load_shares = sizes / np.bincount(rows, sizes)[rows]
+        self.load_by_row = np.bincount(rows, sizes, len(problem.limits.names)).astype(float)
+        self._load_shares = sizes / self.load_by_row[rows]
         self._saddle = self._pattern()
         self._places = self._saddle.places(self.ports.nodes)
         self.laws = self._equations.laws

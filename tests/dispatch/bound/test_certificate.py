@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from cosim.devices import PV, Battery, Fleet, Terminal
-from cosim.dispatch.bound import saddle
+from cosim.dispatch.bound import certificate, saddle
 from cosim.dispatch.bound.certificate import LowerBound
+from cosim.dispatch.bound.lagrangian import Lagrangian
 from cosim.dispatch.reduced.method import Reduced
 from cosim.network.feeder import GROUND
 from cosim.network.limits import feeder_limits
@@ -186,3 +187,35 @@ def test_a_local_optimum_beside_a_jump_in_the_load_is_not_certified(tmp_path):
     local = plans[np.argmax(np.diff(losses) > 0)]
     assert losses.min() < 0.98 * local.objective
     assert 0.8 * losses.min() < LowerBound(horizon).compute(horizon, local) <= losses.min()
+
+
+def test_loads_beside_those_at_the_lower_limit_share_its_price(tmp_path, monkeypatch):
+    """Vars hold every other load at 0.9 p.u., where model 4 draws least."""
+    script = [
+        "New Circuit.street bus1=a basekv=4.16 pu=0.98 mvasc3=1e5 mvasc1=1e5",
+        "New Line.l bus1=a.1 bus2=b.1 phases=1 r1=0.02 r0=0.02 x1=0.6 x0=0.6",
+    ]
+    for k in range(6):
+        script += [
+            f"New Line.s{k} bus1=b.1 bus2=h{k}.1 phases=1 r1=0.1 r0=0.1 x1=0.1 x0=0.1",
+            f"New Load.d{k} bus1=h{k}.1 phases=1 kv=2.4 kw=100 kvar=20 model=4",
+        ]
+    script += ["Set VoltageBases=[4.16]", "CalcVoltageBases"]
+    (tmp_path / "street.dss").write_text("\n".join(script))
+    feeder = read_feeder(tmp_path / "street.dss")
+    sites = [Terminal(f"h{k}.1", (feeder.node_index[f"h{k}.1"], GROUND)) for k in range(3)]
+    fleet = Fleet(
+        tuple(PV(name=f"pv{k}", terminals=(at,), kva=300, kw=300) for k, at in enumerate(sites))
+    )
+    problem = problem_of(feeder, fleet, feeder_limits(feeder, 0.9, 1.06), {"cost": 1})
+    night = Conditions(np.ones((1, 6)), np.zeros((1, 3)), {"price": np.array([80.0])})
+    horizon = horizon_for(problem, [1], night)
+    best = Reference(horizon).plans(starts=5)[0]
+    monkeypatch.setattr(Lagrangian, "tighten", lambda *_: None)  # as on a large feeder
+    shared = LowerBound(horizon).compute(horizon, best)
+    monkeypatch.setattr(certificate, "evened", lambda *_: None)
+    assert (
+        0
+        < gap_percent(best, shared)
+        < gap_percent(best, LowerBound(horizon).compute(horizon, best)) / 3
+    )
