@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic_core import to_json
 
 from cosim.arrays import Floats
@@ -30,8 +31,12 @@ def encode_numbers(beginnings: Sequence[bytes], table: Floats) -> bytes:
     """
     if not len(table):
         return b""
-    numbers = to_json((table + 0.0).tolist(), inf_nan_mode="null").replace(b"null", b"")
-    lines = map(b",".join, zip(beginnings, numbers[2:-2].split(b"],["), strict=True))
+    # One flat list, as a list for each line would keep the garbage collector busy.
+    text = to_json((table + 0.0).ravel().tolist(), inf_nan_mode="null")
+    numbers, width = np.frombuffer(text, np.uint8)[1:-1].copy(), table.shape[1]
+    numbers[np.flatnonzero(numbers == ord(","))[width - 1 :: width]] = ord("\n")
+    endings = numbers.tobytes().replace(b"null", b"").split(b"\n")
+    lines = map(b",".join, zip(beginnings, endings, strict=True))
     return b"\n".join(lines) + b"\n"
 
 
