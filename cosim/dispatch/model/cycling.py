@@ -16,6 +16,7 @@ from cosim.matrices import apply
 
 _PENALTY_SHARE = 1e-3  # of a kWh's worth: it breaks ties and leaves the optimum where it is
 _BURNT_SHARE = 1e-7  # of a store's highest energy: burning less than this is rounding
+_TRACE = 1e-9, 1e-3  # of a store's energy: more than rounding, and too little to show as power
 _AT_REST = 1e-4  # a power under this share of its rating has no direction
 _BEYOND_SECTOR = 1e-5  # reactive power, over the rating, that a power factor limit may let pass
 
@@ -62,14 +63,17 @@ def realisable(horizon: Horizon, x: Floats) -> bool:
 
 
 def directions(horizon: Horizon, p_kw: Floats) -> Directions:
-    """Those of a first solve's power. A leg at rest takes the way that has more room."""
+    """Those of a first solve's power. A leg at rest takes the way that it needs, or has room in."""
     variables, envelope = horizon.problem.variables, horizon.envelope
     fleet = variables.fleet
     net_kw, rating = variables.per_leg(p_kw), variables.per_leg(fleet.terminal_kva[None])
     middle = (envelope.least_kwh + envelope.energy.ceiling_kwh) / 2
-    is_full = (envelope.energy_kwh(p_kw) > middle)[
-        :, np.searchsorted(fleet.stores, variables.leg_owner)
-    ]
+    energy = envelope.energy_kwh(p_kw)
+    # A store may have planned to take the last trace of what it needs while at rest.
+    needed = np.maximum.accumulate(envelope.least_kwh[::-1])[::-1]
+    lack = needed - np.vstack([envelope.energy.inflow_kwh[:1], energy[:-1]])
+    lacks = (lack > _TRACE[0] * needed) & (lack < _TRACE[1] * needed)
+    is_full = ((energy > middle) & ~lacks)[:, np.searchsorted(fleet.stores, variables.leg_owner)]
     legs = np.where(np.where(np.abs(net_kw) <= 1e-6 * rating, is_full, net_kw > 0), 1.0, -1.0)
     own = variables.per_unit(p_kw, variables.sectors)
     apart = ~variables.is_alone(variables.sectors) & (np.abs(own) > _AT_REST)

@@ -19,36 +19,30 @@ from cosim.dispatch.reduced.instance import Instance, Iterate
 from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.dispatch.reduced.penalties import Penalties
 from cosim.dispatch.reduced.program import Point, Program
+from cosim.dispatch.reduced.stopping import FEASIBLE_PU, Stopping
 from cosim.dispatch.reduced.subproblem import Errors, Refinements, Subproblem
 from cosim.network.powerflow import NotConverged
 
-# The model's error over its last move, against the objective, at which the iteration stops.
 # A cold start aims higher, as no earlier minute has refined its steps; on a kink that is too slow.
-_TOLERANCE, _STRICT_TOLERANCE, _STRICT_ROUNDS = 2e-5, 2e-7, 6
+_STRICT_ROUNDS = 6
+_LEVEL_ROUNDS = 2  # so many in a row that gain nothing end the iteration
 _COLD_ROUNDS, _WARM_ROUNDS = 40, 20
 _EXACT_FROM_ROUND = 2  # later rounds pay for each step's own rows
 _RESTORING_FROM_ROUND = 8  # later rounds aim inside the limits, by as much as the last one overran
+_SOON_RESTORING_FROM_ROUND = 4  # from a warm start among many loads, whose jumps never end
 # An iteration that has not settled by then is circling a kink, so its moves get ever shorter.
 _CLOSING_FROM_ROUND, _CLOSING_GROWTH = 12, 2.0
-_FEASIBLE_PU, _LATER_FEASIBLE_PU = 0.3 * LIMIT_TOLERANCE_PU, 0.9 * LIMIT_TOLERANCE_PU
-_JUMP_TOLERANCE_PU = 2e-5  # less than the clearance that a bound leaves beside a jump
 _OUT_OF_REACH_PU = 5e-3  # a program that plans such a violation shows that the limit cannot be met
 _BINDING_DUAL = 1e-4
-_ORDINARY_DUAL = 100.0  # a multiplier above this belongs to a limit that can barely be met
-_SETTLED_MOVE = 1e-4  # the part of a rating to which such a limit places the set-points
 # Long steps are far from the reference step. Aiming this far inside their limits saves a round.
 _LONG_STEP_BACK_OFF_PU = 3e-5
 _MOST_BACK_OFF_PU = 2e-4
-_FINAL_MU = 1e-8
-# Against the objective's least term: enough for a warm start, and for conjugate gradients.
-_WARM_FINAL_MU, _ITERATED_FINAL_MU = 5e-8, 3e-7
 _MU_RANGE = (1e-5, 1e2)  # of a warm start
-# A large program is solved only to this share of the last model's error, within so many final gaps.
-_ROUGHNESS, _MOST_EASE = 0.05, 300.0
 _CONTRACTION = 0.5  # a round that leaves more than this of a violation has stalled
 _MOST_GROWTH = 4.0  # of the curvature in one round, to shorten a move
 _WARM_ITERATIONS = 60
 _MOST_CLARABEL_ENTRIES = 300_000  # beyond this size it takes longer than a step may
+_MOST_CLARABEL_SECONDS = 20.0  # hundreds of stores can make a smaller program take minutes
 
 
 def repriced(at: Iterate, steps: Bools) -> Iterate:
@@ -75,10 +69,7 @@ class Sqp:
             solver,
             warm,
         )
-        self._ordinary = _ORDINARY_DUAL * instance.steepest_slope
-        # The next minute refines every step but the first again.
-        is_later = warm & (np.arange(len(instance.cost))[:, None] > 0)
-        self._tolerance = np.where(is_later, _LATER_FEASIBLE_PU, _FEASIBLE_PU)
+        self._stopping = Stopping(instance, penalties, warm)
         self.counts = Counter(rounds=0, cone_iterations=0, conjugate_gradients=0, clarabel_solves=0)
 
     def converge(
@@ -94,7 +85,7 @@ class Sqp:
         # Among many loads, early bounds at their jumps would fence the plan in far from its best.
         is_small = instance.coordinates.is_one_cluster
         bounding_from = _EXACT_FROM_ROUND if is_small else _CLOSING_FROM_ROUND
-        last_error = 0.0 if warm else np.inf
+        stopping, last_error, level = self._stopping, 0.0 if warm else np.inf, 0
         mu = 1e-3 * max(1.0, 0.1 * at.point.soft_duals.max(initial=0)) if warm else 1.0
         for count in range(_WARM_ROUNDS if warm else _COLD_ROUNDS):
             if best and instance.horizon.is_late:
@@ -103,9 +94,7 @@ class Sqp:
                 return at, False
             instance.refresh(at.flow)
             model = Subproblem(instance, penalties, at, refined)
-            gap, ease = self._final_gap(model), 1.0
-            if not instance.layout.direct:
-                ease = float(np.clip(_ROUGHNESS * last_error / gap, 1, _MOST_EASE))
+            gap, ease = stopping.accuracy(model, last_error)
             try:
                 trial = model.realise(self._solve(model, mu, gap, ease))
             except NotConverged:
@@ -117,8 +106,13 @@ class Sqp:
                 break
             errors = model.errors(trial)
             last_error = float(np.abs(errors.lagrangian).sum())
-            if self._settled(trial, errors, gap, ease, not warm and count < _STRICT_ROUNDS):
+            allowed = stopping.allowed(trial, gap, strictly=not warm and count < _STRICT_ROUNDS)
+            allowed -= (ease - 1) * gap
+            if stopping.is_settled(trial, model, errors, allowed):
                 return trial, True
+            level = level + 1 if best and stopping.is_level(trial, best, allowed) else 0
+            if best and level == _LEVEL_ROUNDS:
+                return min(best, trial, key=self.merit), True
 
             refined = self._refined(refined, model, trial, errors, count + 1)
             jumped = (
@@ -159,15 +153,17 @@ class Sqp:
         error, foreseen = errors.lagrangian, errors.second_order
         change = instance.objective(trial) - instance.objective(at)
         change += np.vdot(weights, errors.violation - before)
-        mu = float(np.clip((np.abs(error) + unmodelled).mean() / self._size, *_MU_RANGE))
+        mu = float(
+            np.clip((np.abs(error) + unmodelled).mean() / self._stopping.fleet_size, *_MU_RANGE)
+        )
         curvature = model.program.hessian_weights[:, 0]
         if change < 0 or is_first or (error + unmodelled).sum() <= foreseen.sum():
             # The rows' error shrinks from move to move. Only where it does not is one too long.
-            kept = self._is_kept(errors) & ~errors.unmodelled
+            kept = self._stopping.is_kept(errors) & ~errors.unmodelled
             now, then = (
                 (each * kept).max(axis=1, initial=0) for each in (errors.violation, before)
             )
-            stalled = (now > _CONTRACTION * then) & (then > _FEASIBLE_PU) & (not is_first)
+            stalled = (now > _CONTRACTION * then) & (then > FEASIBLE_PU) & (not is_first)
             more = model.damping_for(trial, 0.3 * np.maximum(overrun - foreseen, 0) * stalled)
             more = np.minimum(more, _MOST_GROWTH * curvature)
             if not instance.coordinates.is_one_cluster:  # there is no secant to learn it from
@@ -187,7 +183,9 @@ class Sqp:
         instance = self._instance
         if not len(instance.response.jumps):
             return np.zeros(len(at.damping), bool)
-        overran = (errors.violation * self._is_kept(errors) * self._penalties.is_limit).max(axis=1)
+        overran = (
+            errors.violation * self._stopping.is_kept(errors) * self._penalties.is_limit
+        ).max(axis=1)
         harmed = (errors.lagrangian > errors.second_order) | (overran > LIMIT_TOLERANCE_PU)
         return instance.keep_off_jumps(
             at.flow, trial.flow.sizes[:, instance.limit_rows.stop :], harmed
@@ -201,11 +199,6 @@ class Sqp:
         value = self._instance.objective(at) + float(np.vdot(penalties.price, violation))
         return bool((violation * ~penalties.conceded).any()), value
 
-    @property
-    def _size(self) -> float:
-        """The fleet, in multiples of a few dozen terminals."""
-        return max(len(self._instance.network.fleet.terminals) / 32, 1.0)
-
     def _refined(
         self, before: Refinements, model: Subproblem, trial: Iterate, errors: Errors, count: int
     ) -> Refinements:
@@ -216,54 +209,18 @@ class Sqp:
         if mispredicted.any() and self._instance.coordinates.is_one_cluster:
             secants.append(model.secant(trial, mispredicted))
         back_off = before.back_off
-        if count >= _RESTORING_FROM_ROUND:
-            overrun = (errors.violation * self._is_kept(errors)).max(
+        is_noisy = self._warm and not self._instance.coordinates.is_one_cluster
+        if count >= (_SOON_RESTORING_FROM_ROUND if is_noisy else _RESTORING_FROM_ROUND):
+            overrun = (errors.violation * self._stopping.is_kept(errors)).max(
                 axis=1, initial=0, keepdims=True
             )
             back_off = np.minimum(
-                back_off / 2 + 1.5 * overrun * (overrun > _FEASIBLE_PU), _MOST_BACK_OFF_PU
+                back_off / 2 + 1.5 * overrun * (overrun > FEASIBLE_PU), _MOST_BACK_OFF_PU
             )
         needed = (
             before.needed | self._binding(trial) | ((errors.violation > 0) & ~errors.unmodelled)
         )
         return Refinements(needed, secants, back_off, count >= _EXACT_FROM_ROUND)
-
-    def _is_kept(self, errors: Errors) -> Bools:
-        """The limits that the round meant to keep."""
-        return (errors.planned <= _FEASIBLE_PU) & ~self._penalties.conceded
-
-    def _settled(
-        self, trial: Iterate, errors: Errors, gap: float, ease: float, strictly: bool
-    ) -> bool:
-        instance, kept = self._instance, self._is_kept(errors)
-        size = max(
-            instance.gross_cost(trial),
-            instance.least_slope * instance.relative_hours.sum(),
-        )
-        strictly &= instance.coordinates.is_one_cluster
-        allowed = (_STRICT_TOLERANCE if strictly else _TOLERANCE) * size
-        if not instance.layout.direct:
-            allowed = max(allowed, gap)
-        duals = np.abs(trial.limit_prices) * self._penalties.reach
-        allowed += _SETTLED_MOVE * np.maximum(duals - self._ordinary * kept, 0).sum() * self._size
-        rest, planned = ((each * ~kept).sum(axis=1) for each in (errors.violation, errors.planned))
-        tolerance = np.where(self._penalties.is_limit, self._tolerance, _JUMP_TOLERANCE_PU)
-        met = (errors.violation * kept <= tolerance).all()
-        as_planned = (rest <= 1.01 * planned + _FEASIBLE_PU * (~kept).sum(axis=1)).all()
-        # Damping that proves too heavy keeps a move short, and so its error small.
-        held_back = (rest == 0) & (trial.damping > 0)
-        error = np.abs(errors.lagrangian) / np.where(held_back, errors.real_share.clip(0.01), 1)
-        return bool(
-            error.sum() + errors.tracking + (ease - 1) * gap <= allowed and met and as_planned
-        )
-
-    def _final_gap(self, model: Subproblem) -> float:
-        """How near to its optimum a round's program is solved, if that round is to be the last."""
-        program, instance = model.program, self._instance
-        degree = program.rhs.size + 2 * len(program.rhs) * program.soft_centring.sum()
-        eased = _WARM_FINAL_MU * self._warm if instance.layout.direct else _ITERATED_FINAL_MU
-        gap = max(_FINAL_MU, eased * instance.least_slope) * degree
-        return float(gap * max(1.0, model.guess.soft_duals.max(initial=0) / self._ordinary))
 
     def _solve(self, model: Subproblem, mu: float, gap: float, ease: float) -> Point:
         """Warm, then cold, then by Clarabel."""
@@ -277,7 +234,7 @@ class Sqp:
             self.counts["clarabel_solves"] += 1
             deadline = self._instance.horizon.deadline
             seconds = np.inf if deadline is None else max(deadline - time.monotonic(), 1e-3)
-            point = solve_with_clarabel(layout, program, seconds)
+            point = solve_with_clarabel(layout, program, min(seconds, _MOST_CLARABEL_SECONDS))
         self.counts.update(
             rounds=1,
             cone_iterations=point.iterations,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from cosim.case import load_case
+from cosim.dispatch.model import cycling
 from cosim.dispatch.reduced import clusters, coordinates
 from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.dispatch.reduced.method import Reduced
@@ -149,6 +150,38 @@ def test_sites_that_stand_on_separators_still_hold_the_voltage_down(monkeypatch)
     cut_finely(monkeypatch, iterated=False)
     plan = study.cold()
     assert plan.converged and plan.meets_limits and plan.figures["clarabel_solves"] == 0
+
+
+ROOFS = "fleet=[{name='roofs',share=1,pv={kva=60},battery={kva=40,kwh=108}}]", "pv=[]", "battery=[]"
+
+
+def test_a_large_fleet_is_not_fenced_in_by_the_loads_jumps():
+    """A plan that stays above the jump at 0.95 p.u. is open to the wider limits too."""
+    loads = "feeder.commands=['batchedit load..* model=4 cvrwatts=0.8 cvrvars=3 vminpu=0.95']"
+    day = "profiles.load=1.3", "profiles.price=80", "limits.v_max=1.06", "controller.horizon=8min"
+    given = *ROOFS, *day, loads, "feeder.load_model=native", "controller.objective=cost"
+    wide, narrow = (Study("ieee123", *given, f"limits.v_min={low}").cold() for low in (0.94, 0.951))
+    assert wide.converged and wide.meets_limits and narrow.meets_limits
+    assert wide.objective < narrow.objective + 0.02 * abs(narrow.objective)
+
+
+def test_a_large_fleet_holds_the_head_to_the_peak_so_far():
+    study = Study("ieee123", *ROOFS, "controller.objective=peak", "controller.horizon=8min")
+    method = Reduced(study.horizon())
+    so_far = method.plan(study.horizon()).objective + 3
+    for step in (1, 4, 9):
+        plan = method.plan(study.horizon(step, peak_kw=so_far))
+        assert plan.converged and plan.meets_limits
+        assert plan.objective == pytest.approx(so_far, abs=0.05)
+
+
+def test_a_battery_at_rest_may_take_the_trace_that_it_lacks():
+    study = Study("ieee13", "pv=[]", "battery=[{name='b',bus='675.1',kva=50,kwh=20,soc=0.9}]")
+    for soc, way in ((0.9, 1), (0.9 - 1e-7, -1)):
+        study.soc = np.array([soc])
+        horizon = study.horizon(hold=True)
+        at_rest = 0 * horizon.envelope.idle_kw
+        assert (cycling.directions(horizon, at_rest).legs == way).all()
 
 
 def test_a_node_beyond_reach_does_not_spoil_the_objective():
