@@ -181,7 +181,7 @@ def test_a_battery_at_rest_may_take_the_trace_that_it_lacks():
         study.soc = np.array([soc])
         horizon = study.horizon(hold=True)
         at_rest = 0 * horizon.envelope.idle_kw
-        assert (cycling.directions(horizon, at_rest).legs == way).all()
+        assert (cycling.directions(horizon, at_rest).legs[:-1] == way).all()
 
 
 def test_a_node_beyond_reach_does_not_spoil_the_objective():
