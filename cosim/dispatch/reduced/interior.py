@@ -23,6 +23,7 @@ _RESIDUAL_PER_MU = 1000.0  # and how far any link may then miss
 # A bold step is this many times as long as the first edge of a cone allows. Each cone then goes
 # only this share of the way to its own edge, and later steps mend the residual that it leaves.
 _OVERSHOOT, _BOLD_TO_EDGE = 20.0, 0.85
+_ROOM_TO_GROW = 1.2  # for the soft rows of later rounds
 _LEAST_SHARED_ENTRIES = 40_000  # of all blocks' factors: from here on, a second thread pays
 
 
@@ -73,6 +74,7 @@ class InteriorPoint:
         self._roots = simd.empty(threads, (layout.supports.members.shape[1] + 1) * newton.MOST_RANK)
         self._real = simd.pack(np.ones((steps, 1)))
         self._real[-1, 0, (steps - 1) % simd.WIDTH + 1 :] = 0
+        self._work = simd.empty(1, 0)
         self._hessians: tuple[sparse.csr_array, ...] | None = None
         self._load_kernels()
 
@@ -109,17 +111,13 @@ class InteriorPoint:
         over = program.soft.times(layout.supports, guess.u) - program.soft_rhs
         start = mu * program.soft_centring
         slack, excess, duals = _soft_start(over, guess.soft_duals, program.soft_price, start)
-        rows = data.hard + 2 * data.soft
         now = Vectors(
             simd.pack(np.hstack([guess.u, excess])),
             simd.pack(guess.link_duals),
             simd.pack(np.hstack([guess.row_duals, slack, excess])),
             simd.pack(np.hstack([guess.row_duals, duals, program.soft_price - duals])),
         )
-        step, residual = (Vectors(*(simd.empty(*a.shape[:2]) for a in now)) for _ in range(2))
-        scaling = Scaling(
-            simd.empty(blocks, 4 * layout.circles), simd.empty(blocks, rows), self._roots
-        )
+        step, residual, scaling = self._work_space(now)
         tactics = _PLAIN if layout.direct else _PLAIN_ITERATED
         if ease and not layout.direct:
             rows_off, links_off, duals_off = (ease * each for each in _BOLD[:3])
@@ -136,6 +134,17 @@ class InteriorPoint:
         u, y, z = (simd.unpack(each, steps) for each in (now.u, now.y, now.z))
         hard, soft = z[:, : data.hard], z[:, data.hard : data.hard + data.soft]
         return Point(u[:, : layout.size], hard, soft, y, count, int(self._factors.iterations[0]))
+
+    def _work_space(self, now: Vectors) -> tuple[Vectors, Vectors, Scaling]:
+        """A step, a residual and a scaling, in kept memory: fresh pages cost an iteration."""
+        sizes = [each.shape[1] for each in now] * 2 + [4 * self._layout.circles, now.s.shape[1]]
+        blocks, first, parts = self._blocks, 0, []
+        if self._work.shape[1] < blocks * sum(sizes):
+            self._work = simd.empty(1, int(_ROOM_TO_GROW * blocks * sum(sizes)))
+        for size in sizes:
+            part = self._work[0, first : (first := first + blocks * size)]
+            parts.append(part.reshape(blocks, size, simd.WIDTH))
+        return Vectors(*parts[:4]), Vectors(*parts[4:8]), Scaling(parts[8], parts[9], self._roots)
 
     def _pack(self, program: Program) -> Packed:
         layout, steps = self._layout, self._steps
