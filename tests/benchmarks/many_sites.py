@@ -16,6 +16,7 @@ from tests.benchmarks.public import if_present
 from tests.benchmarks.speed import HIGH_LOAD, measure
 from tests.benchmarks.tables import print_header, print_row
 from tests.reference.replay import failures
+from tests.support import ROOT
 
 MINUTES, HORIZON = 6, 30
 FEEDERS = {
@@ -24,6 +25,8 @@ FEEDERS = {
 }
 BATTERY = {"kva": 5, "kwh": 13.5}
 SITES_BESIDE = 250
+REPEATS = 5  # of the smallest run, whose time moves the most; the middle one is reported
+WITHIN_REACH = "limits.v_max=1.14"  # of 100 sites on the 8500-node feeder
 
 
 def customers(master):
@@ -64,6 +67,7 @@ def report(label, found, scenario=None):
         f"{found.step_ms / 1000:.3g}",
         f"{steps['solve_seconds'].iloc[0]:.2g}",
         f"{steps['objective'].iloc[0]:.7g}",
+        "" if np.isnan(bound := steps["lower_bound"].iloc[0]) else f"{bound:.7g}",
         ", ".join(f"`{status}`" for status in steps["status"].unique()),
         "" if np.isnan(gap) else f"{gap:.2g}",
         "" if scenario is None else failures(scenario, found.run.path) or "passes",
@@ -77,13 +81,19 @@ def main():
     other = parser.parse_args().beside
     print_header(
         *("Feeder, sites, objective", "Median step, s", "First step, s", "First objective"),
-        *("Statuses", "Worst gap, %", "Replay", "Memory, MB"),
+        *("Its bound", "Statuses", "Worst gap, %", "Replay", "Memory, MB"),
     )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        report("IEEE 123, 16, `losses`", measure(folder, "run", *HIGH_LOAD))
+        labels = {ROOT: "IEEE 123, 16, `losses`"}
         if other:
-            report("the same, other checkout", measure(folder, "run", *HIGH_LOAD, checkout=other))
+            labels[other] = "the same, other checkout"
+        in_turn = [
+            [measure(folder, "run", *HIGH_LOAD, checkout=each) for each in labels]
+            for _ in range(REPEATS)
+        ]
+        for label, runs in zip(labels.values(), zip(*in_turn, strict=True), strict=True):
+            report(label, sorted(runs, key=lambda found: found.step_ms)[REPEATS // 2])
         slow = "controller.method=relaxed", "time.duration=3min"
         report("the same by `relaxed`", measure(folder, "run", *HIGH_LOAD, *slow))
         for feeder, (relative, counts) in FEEDERS.items():
@@ -96,6 +106,10 @@ def main():
                     report(f"{feeder}, {count:,}, `{objective}`", measure(*given), scenario)
                     if other and (count, objective) == (SITES_BESIDE, "losses"):
                         report("the same, other checkout", measure(*given, checkout=other))
+                    if (feeder, count) == ("8500-node", 100):
+                        report(
+                            f"the same, `{WITHIN_REACH}`", measure(*given, WITHIN_REACH), scenario
+                        )
 
 
 if __name__ == "__main__":
