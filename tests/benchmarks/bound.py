@@ -3,7 +3,6 @@
 import argparse
 import tempfile
 import time
-from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -60,10 +59,9 @@ def closed_loop(source, overrides, steps):
 def row(label, source, overrides, steps):
     decisions, seconds = closed_loop(source, overrides, steps)
     gaps = [each.gap_percent for each in decisions if each.gap_percent is not None]
-    figures = ("", "", "")
+    figures = ("", "")
     if gaps:
-        most = max(d.objective - d.lower_bound for d in decisions if d.lower_bound is not None)
-        figures = tuple(f"{float(f'{x:.2g}'):g}" for x in (np.median(gaps), max(gaps), most))
+        figures = tuple(f"{float(f'{x:.2g}'):g}" for x in (np.median(gaps), max(gaps)))
     cost = f"{1000 * np.median(seconds):.1f}" if seconds else ""
     print_row(label, f"{len(gaps)} of {steps}", *figures, cost)
 
@@ -74,15 +72,11 @@ def public_rows(scenario):
             init(model, out=scenario, force=True)
             row(label, scenario, {"limits.v_min": 0.9}, 3)
     if model := if_present(FEEDERS["Circuit 5"][0]):
-        for objective, count in product(("losses", "cost", "peak"), FEEDERS["Circuit 5"][1]):
-            label, chosen = f"{count:,} roofs, `{objective}`", {"controller.objective": objective}
-            row(f"EPRI ckt5, {label}", rooftops(model, count, scenario.parent), chosen, 3)
         heavy = {"profiles.load": 0.9}
         row("EPRI ckt5, 1,000 roofs, load 0.9", rooftops(model, 1000, scenario.parent), heavy, 3)
     if model := if_present(FEEDERS["8500-node"][0]):
         wide = {"limits.v_min": 0.9, "limits.v_max": 1.06}
         row("8500-node, 50 sites", large_scenario(model, scenario.parent), wide, 3)
-        row("8500-node, 1,177 roofs", rooftops(model, 1177, scenario.parent), {}, 3)
 
 
 def main():
@@ -91,8 +85,7 @@ def main():
     short = parser.parse_args().short
     hour, few = (3, 3) if short else (60, 10)
     print_header(
-        *("Case", "Steps with a bound", "Median gap, %", "Largest gap, %", "Largest gap"),
-        "Median CPU time, ms",
+        *("Case", "Steps with a bound", "Median gap, %", "Largest gap, %", "Median CPU time, ms"),
     )
     for name in LOAD_SCALES:
         row(f"`{name}`", reference(name), an_hour(name), hour)
