@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Bools, Floats
 from cosim.dispatch.bound import cuts
 from cosim.dispatch.bound.dual import Dual, Value
 from cosim.dispatch.bound.probe import probed
@@ -28,6 +28,9 @@ _LEAST_WEIGHT, _WEIGHT_PER_SQUARED_PRICE = 1e-6, 1e-3
 _MOST_WEIGHT, _WEIGHT_PER_LACK = 5.0, 0.1
 # Until the probe, what is added to each load's coupling, against the losses per drop of voltage.
 _LEAST_COUPLING, _COUPLING_PER_WEIGHT = 0.01, 2.0
+# On a weak feeder too much coupling fails like too little, at any radius. So a step that needs a
+# far radius tries this share of it, up to so many times.
+_FAR_RADIUS, _LIGHTER_SHARE, _LIGHTER_TRIES = 0.5, 0.3, 2
 
 
 class _Sites(NamedTuple):
@@ -46,7 +49,7 @@ class Search:
         self._dual, self._objective, self._target, self._share = dual, objective, target, share
         e = dual.expansion
         self._touching = cuts.touching(dual.network.ports, e.point)
-        self._coupling = dual.network.loss / dual.network.drop
+        self._coupling: Floats | float = dual.network.loss / dual.network.drop
         self._touching.couplings[:] += _LEAST_COUPLING * self._coupling
         self._sites: _Sites | None = None
         by_price = _WEIGHT_PER_SQUARED_PRICE * e.highest_price**2
@@ -61,10 +64,28 @@ class Search:
         self._dual, self._sites = dual, None
         start = self._radius * np.where(self._is_proved, 1, _LONG_STRIDE)
         best, start = self._bisect(start, _LONG_STRIDE, _PROBED_WITHIN, is_late)
+        for _ in range(_LIGHTER_TRIES):
+            is_far = start > _FAR_RADIUS
+            if is_late() or not is_far.any():
+                break
+            touching, coupling = self._touching, self._coupling
+            self._lighten(is_far)
+            found, other = self._bisect(self._radius, _LONG_STRIDE, _PROBED_WITHIN, is_late)
+            is_lighter = is_far & ~(best.total > found.total)
+            self._touching, self._coupling = touching, coupling
+            self._lighten(is_lighter)
+            best, start = found.best(best), np.where(is_lighter, other, start)
+            if not is_lighter.any():
+                break
         if is_late() or not self._may_gain(dual.network_gap(best), best):
             return best
         self._touching, self._coupling = probed(dual, self._touching, best.multipliers), 0
         return self._bisect(start, _SHORT_STRIDE, 1, is_late)[0].best(best)
+
+    def _lighten(self, steps: Bools) -> None:
+        share = np.where(steps, _LIGHTER_SHARE, 1.0)
+        self._touching = self._touching._replace(couplings=share * self._touching.couplings)
+        self._coupling = share * self._coupling
 
     def _bisect(
         self, radius: Floats, stride: float, within: float, is_late: Callable[[], bool]

@@ -19,10 +19,12 @@ from cosim.network.powerflow import NotConverged
 from cosim.signals import Conditions
 from cosim.workflows.init import init
 from tests.benchmarks.bound import closed_loop
+from tests.benchmarks.many_sites import rooftops
 from tests.dispatch.bound.cases import ceiling, disturbed, random_horizon
 from tests.dispatch.bound.reference import Reference
 from tests.dispatch.horizons import horizon_for, problem_of, uncontrolled, with_objective
 from tests.reference.scenarios import reference
+from tests.support import public
 
 
 def gap_percent(plan, bound):
@@ -162,6 +164,13 @@ def test_a_binding_current_limit_on_a_switch():
     (before,), (after,) = (closed_loop(scenario, each, steps=1)[0] for each in (free, limited))
     assert before.objective < after.lower_bound
     assert after.gap_percent < 0.1
+
+
+def test_cost_on_a_weak_feeder_with_every_roof(tmp_path):
+    scenario = rooftops(public("feeders/opendss/8500-Node/Master.dss"), 1177, tmp_path)
+    keys = {"controller.objective": "cost", "controller.horizon": "2min"}
+    (decision,), _ = closed_loop(scenario, keys, steps=1)
+    assert 0 < decision.gap_percent < 1
 
 
 def test_a_local_optimum_beside_a_jump_in_the_load_is_not_certified(tmp_path):
