@@ -243,8 +243,8 @@ class Sqp:
         return point
 
     def _solve_cold(self, program: Program, u: Floats, gap: float) -> Point | None:
-        """Scaled so that the start's multipliers are as large as an unreachable limit's."""
-        size = program.soft_price.max(initial=1.0)
+        """Scaled so that the start's multipliers are as large as any limit or target needs."""
+        size = max(program.soft_price.max(initial=1.0), np.abs(program.cost).max())
         cold = Point(u, 0 * program.rhs, program.soft_price / (2 * size), 0 * program.inflow)
         point = self._solver.solve(program.scaled(1 / size), cold, 10.0, gap / size)
         return point and point.scaled(size)

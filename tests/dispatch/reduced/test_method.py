@@ -175,6 +175,14 @@ def test_a_large_fleet_holds_the_head_to_the_peak_so_far():
         assert plan.objective == pytest.approx(so_far, abs=0.05)
 
 
+def test_a_target_far_beyond_a_large_fleet_needs_no_fallback():
+    fleet = "fleet=[{name='small',share=1,battery={kva=1,kwh=2}}]", "pv=[]", "battery=[]"
+    goal = "controller.objective={head_reactive=1,losses=0.01}", "profiles.head_q_kvar=-3000"
+    blocks = "controller.horizon=['2x1min', '2x15min', '8x1h']"
+    plan = Study("ieee123", *fleet, *goal, blocks, "limits.v_min=0.8", "limits.v_max=1.2").cold()
+    assert plan.converged and plan.figures["clarabel_solves"] == 0
+
+
 def test_a_battery_at_rest_may_take_the_trace_that_it_lacks():
     study = Study("ieee13", "pv=[]", "battery=[{name='b',bus='675.1',kva=50,kwh=20,soc=0.9}]")
     for soc, way in ((0.9, 1), (0.9 - 1e-7, -1)):
