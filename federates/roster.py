@@ -21,6 +21,7 @@ class Roster:
         members = [each["attributes"] for each in self._listed("current_state", "federates")]
         names = {each["id"]: each["name"] for each in members}
         self.names = list(names.values())
+        self._ids = {name: number for number, name in names.items()}
         self.core_owners = {each["parent"]: each["name"] for each in members}
         self._cores = {
             each["attributes"]["name"]: self.core_owners.get(each["attributes"]["id"], "")
@@ -43,7 +44,15 @@ class Roster:
         return self.publications.get(key) or self._by_lower_case.get(key.lower())
 
     def has_left(self, name: str) -> bool:
-        return self._query(name, "state") in ("disconnected", "error")
+        """Our own clock hears of it first: the grant can overtake the broker's record."""
+        clock = self._query(helics.helicsFederateGetName(self._federate), "global_time_debugging")
+        has_no_time_left = any(
+            each["id"] == self._ids.get(name)
+            and each["state"] == "granted"
+            and each["next"] >= helics.HELICS_TIME_MAXTIME
+            for each in (clock.get("dependencies", ()) if isinstance(clock, dict) else ())
+        )
+        return has_no_time_left or self._query(name, "state") in ("disconnected", "error")
 
     def silent_member(self, core: helics.HelicsCore) -> str | None:
         """A federate whose process does not answer. Any thread may ask, through its own core."""

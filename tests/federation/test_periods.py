@@ -41,6 +41,14 @@ def test_a_set_point_in_complex_va_or_as_text_is_converted(tmp_path):
     assert "pv2/p_kw" in warnings and "step 1 stood for the remaining 4 step(s)" in warnings
 
 
+def test_a_controller_is_known_to_have_left_before_the_broker_records_it(tmp_path):
+    outputs = [publication("controller/device/b1/p_kw", "double", "kW", 30.0, 60.0)]
+    end_of_time = 1e10
+    script = {"times": [*MINUTES[:2], end_of_time], "linger": 3, "publications": outputs}
+    run, _ = run_with_script(tmp_path, {"federation.controller": "outside"}, script)
+    assert "step 1 stood for the remaining 4 step(s)" in " ".join(run.summary["warnings"])
+
+
 def test_a_json_plant_gives_each_result_with_the_next_state(tmp_path):
     states = [json.dumps({"step": step, "soc": [0.5]}) for step in range(6)]
     fields = {"p_kw": [0] * 4, "q_kvar": [0] * 4, "soc": [0.5]}

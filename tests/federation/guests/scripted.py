@@ -2,7 +2,8 @@
 
 The script is a HELICS configuration with further keys. At each of `times` it prints the time and
 its inputs that are new, waits `pause` seconds, and publishes the next of each publication's
-`values`, where null is nothing and {"re": .., "im": ..} is complex.
+`values`, where null is nothing and {"re": .., "im": ..} is complex. It disconnects `linger`
+seconds after the last.
 """
 
 import json
@@ -12,7 +13,7 @@ import time
 import helics
 
 port, script = sys.argv[1], json.loads(sys.argv[2])
-times, pause = script.pop("times"), script.pop("pause", 0)
+times, pause, linger = script.pop("times"), script.pop("pause", 0), script.pop("linger", 0)
 outputs = script.setdefault("publications", [])
 values = [each.pop("values") for each in outputs]
 inputs = script.pop("reads", [])
@@ -52,4 +53,5 @@ for turn, wanted in enumerate(times):
     for index, each in enumerate(values):
         if turn < len(each):
             publish(helics.helicsFederateGetPublicationByIndex(federate, index), each[turn])
+time.sleep(linger)
 helics.helicsFederateDisconnect(federate)
