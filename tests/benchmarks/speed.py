@@ -27,7 +27,7 @@ from cosim.network.opendss.read import read_feeder
 from tests.benchmarks import federation
 from tests.benchmarks.public import if_present
 from tests.benchmarks.tables import print_header, print_row
-from tests.dispatch.reduced.test_method import Study
+from tests.dispatch.reduced.study import Study
 from tests.reference.replay import failures
 from tests.reference.scenarios import OPTIMA, an_hour, reference
 from tests.support import ROOT

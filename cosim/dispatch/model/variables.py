@@ -126,6 +126,10 @@ class Variables:
             cap = (fleet.values(field) / fleet.values("kva"))[owner]
             capped = np.flatnonzero((cap < 1) & (self._q_per_p > 0))
             groups.append((sign * q[capped], _constant(cap[capped])))
+        # The circle says as much, but where it only touches p, a solver's tolerance frees kvar.
+        must_give = fleet.having("gives") & ~fleet.having("takes") & ~fleet.having("curtailable")
+        bound = np.flatnonzero(must_give[owner] & (self._q_per_p > 0))
+        groups += [(sign * q[bound], lambda e, _: self._kvar_left(e, bound)) for sign in (1, -1)]
 
         discharge = pick(self.discharge, self.size)
         self.charge = charge = discharge - scaled(1 / self._leg_kva, self._legs @ self.p_kw)
@@ -213,6 +217,10 @@ class Variables:
     def is_alone(self, channels: Ints) -> Bools:
         """Whether each of these two-way channels is all of its leg."""
         return np.bincount(self._leg_of + 1)[self._leg_of[channels] + 1] == 1
+
+    def _kvar_left(self, envelope: Envelope, channels: Ints) -> Floats:
+        squared = np.maximum(envelope.kva**2 - envelope.p_min_kw**2, 0)
+        return np.sqrt(self.per_unit(squared, channels) / self._kva[channels])
 
     def _most_unserved(self, envelope: Envelope) -> Floats:
         kwh = envelope.energy.unserved_kwh[:, self.yielding]

@@ -26,6 +26,7 @@ _USE_REWARD = 3e-5  # of a kWh's worth: no curtailing where the objective does n
 # keep them short: one always, and one as a part of the damping.
 _PROXIMAL_SHARE, DIAGONAL_DAMPING = 1e-3, 0.1
 # Where conjugate gradients couple the stores, this curvature on their power bounds the condition.
+# It is against the objective's least term, which more would leave to creep.
 _STORE_PROXIMAL = 2e-3
 _ADJOINT_TOLERANCE = 1e-5  # its error costs the objective only its square
 _REACTIVE_LOSS_RATIO = 2.0  # a typical X / R: head kvar curves this much more than the losses
@@ -145,7 +146,11 @@ class Instance:
         return apply(self.coordinates.to_model, u)
 
     def setpoints(self, u: Floats) -> tuple[Floats, Floats]:
-        return self.horizon.problem.variables.setpoints(self.model_variables(u))
+        """Drawn back onto their circles. At full real power the margin alone gives 0.05% of
+        the rating in kvar, which the plant would clip, and a large fleet's adds up."""
+        p_kw, q_kvar = self.horizon.problem.variables.setpoints(self.model_variables(u))
+        share = np.minimum(self.horizon.envelope.kva / (np.sqrt(p_kw**2 + q_kvar**2) + 1e-30), 1)
+        return p_kw * share, q_kvar * share
 
     def of_setpoints(self, p_kw: Floats, q_kvar: Floats) -> Floats:
         horizon, coordinates = self.horizon, self.coordinates
@@ -248,7 +253,7 @@ class Instance:
         losses = self.scale * np.maximum(losses, self._least_curvature)
         diagonal = _PROXIMAL_SHARE * losses + DIAGONAL_DAMPING * at.damping
         losses += at.damping
-        stores = _STORE_PROXIMAL * self.relative_hours
+        stores = _STORE_PROXIMAL * self.least_slope * self.relative_hours
         weights = np.ones((len(losses), 5))
         weights.T[:4] = losses, diagonal, stores, self.scale * deviation
         return weights

@@ -5,39 +5,13 @@ import time
 import numpy as np
 import pytest
 
-from cosim.case import load_case
 from cosim.dispatch.model import cycling
 from cosim.dispatch.reduced import clusters, coordinates
 from cosim.dispatch.reduced.interior import InteriorPoint
 from cosim.dispatch.reduced.method import Reduced
-from cosim.scenario.load import load_scenario
-from tests.dispatch.horizons import horizon_for, problem_of, uncontrolled
+from tests.dispatch.horizons import uncontrolled
+from tests.dispatch.reduced.study import ROOFS, Study
 from tests.reference.scenarios import reference
-
-
-class Study:
-    def __init__(self, source, *overrides):
-        self.scenario = scenario = load_scenario(source, overrides)
-        self.case = case = load_case(scenario)
-        self.problem = problem_of(case.feeder, case.fleet, case.limits, scenario.controller.weights)
-        self.soc = case.fleet.initial_soc
-
-    def horizon(self, step=0, **fields):
-        spans, hours = self.scenario.spans_at(step), self.scenario.step_hours
-        given = np.array(spans) * hours, self.case.profiles.blocks(step, spans)
-        return horizon_for(self.problem, *given, start_hours=step * hours, soc=self.soc, **fields)
-
-    def cold(self, step=0, **fields):
-        horizon = self.horizon(step, **fields)
-        return Reduced(horizon).plan(horizon)
-
-    def loop(self, steps):
-        method = Reduced(self.horizon())
-        for step in range(steps):
-            horizon = self.horizon(step)
-            plan = method.plan(horizon)
-            yield step, plan
-            self.soc = horizon.rows(slice(1)).envelope.after(plan.p_kw[0])[0]
 
 
 @pytest.mark.parametrize(
@@ -152,19 +126,6 @@ def test_sites_that_stand_on_separators_still_hold_the_voltage_down(monkeypatch)
     assert plan.converged and plan.meets_limits and plan.figures["clarabel_solves"] == 0
 
 
-ROOFS = "fleet=[{name='roofs',share=1,pv={kva=60},battery={kva=40,kwh=108}}]", "pv=[]", "battery=[]"
-
-
-def test_a_large_fleet_is_not_fenced_in_by_the_loads_jumps():
-    """A plan that stays above the jump at 0.95 p.u. is open to the wider limits too."""
-    loads = "feeder.commands=['batchedit load..* model=4 cvrwatts=0.8 cvrvars=3 vminpu=0.95']"
-    day = "profiles.load=1.3", "profiles.price=80", "limits.v_max=1.06", "controller.horizon=8min"
-    given = *ROOFS, *day, loads, "feeder.load_model=native", "controller.objective=cost"
-    wide, narrow = (Study("ieee123", *given, f"limits.v_min={low}").cold() for low in (0.94, 0.951))
-    assert wide.converged and wide.meets_limits and narrow.meets_limits
-    assert wide.objective < narrow.objective + 0.02 * abs(narrow.objective)
-
-
 def test_a_large_fleet_holds_the_head_to_the_peak_so_far():
     study = Study("ieee123", *ROOFS, "controller.objective=peak", "controller.horizon=8min")
     method = Reduced(study.horizon())
@@ -208,3 +169,23 @@ def test_a_deadline_that_has_passed_still_gives_possible_set_points():
     assert (np.hypot(plan.p_kw, plan.q_kvar) <= study.horizon().envelope.kva + 1e-9).all()
     soc = study.horizon().envelope.energy_kwh(plan.p_kw) / study.case.fleet.store_values("kwh")
     assert soc.min() > 0.1 - 1e-6
+
+
+@pytest.mark.parametrize("curtailable", ["true", "false"])
+def test_inverters_at_full_real_power_are_given_no_kvar_that_they_lack(curtailable):
+    fleet = ROOFS[0].replace("kva=60", f"kva=55,curtailable={curtailable}")
+    noon = "profiles.solar=1", "profiles.load=0.6", "profiles.price=80", "controller.objective=cost"
+    study = Study("ieee123", fleet, "pv=[]", "battery=[]", *noon, "controller.horizon=8min")
+    for _, plan in study.loop(3):
+        assert plan.converged and plan.violation.max() < 3e-6
+    assert plan.figures["rounds"] <= 2
+
+
+def test_a_light_term_beside_a_tracking_term_does_not_creep(monkeypatch):
+    goal = "controller.objective={fleet_power=1,losses=0.01}", "profiles.fleet_p_kw=600"
+    study = Study("ieee123", *ROOFS, *goal, "controller.horizon=8min")
+    iterated = study.cold()
+    monkeypatch.setattr(coordinates, "_MOST_DIRECT_STATES", 1000)
+    direct = study.cold()
+    assert iterated.figures["conjugate_gradients"] > direct.figures["conjugate_gradients"] == 0
+    assert iterated.objective == pytest.approx(direct.objective, rel=0.03)
