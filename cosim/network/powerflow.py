@@ -5,6 +5,7 @@ port currents are iterated. Newton's method takes over where that does not settl
 """
 
 import copy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -44,7 +45,7 @@ class PowerFlow:
         self._dead_parts = np.flatnonzero(np.repeat(~feeder.energised, 2))  # of a packed array
         self._ports, self._loads = every, len(loads.load)
         self._load_of_port = loads.load.astype(np.int64)
-        self._table = law_table(loads)
+        self._laws, self._table = loads, law_table(loads)
         self._folded = np.zeros(len(every), complex)
         self._folded[: self._loads] = port_power(loads, loads.v_nominal)[0].conj()
         self._folded[: self._loads] /= loads.v_nominal**2
@@ -88,6 +89,13 @@ class PowerFlow:
     def steps(self, steps: slice) -> Self:
         """The flow of some of its steps."""
         return self._with(self._corner.steps(steps)) if self._corner else self
+
+    def with_edges(self, edges: Floats) -> Self:
+        """The same flow, with these in place of `LoadPorts.edges`."""
+        flow = copy.copy(self)
+        flow._laws = replace(self._laws, edges=edges)
+        flow._table = law_table(flow._laws)
+        return flow
 
     def _with(self, corner: Corner) -> Self:
         flow = copy.copy(self)
@@ -283,7 +291,7 @@ class PowerFlow:
     def _newton(self, load: Floats, injection: Complexes, voltages: Complexes) -> Complexes:
         for _ in range(_MOST_NEWTON_STEPS):
             across = self._divisor(voltages)
-            loads = self.feeder.load_ports
+            loads = self._laws
             drawn = load[:, loads.load] * port_power(loads, np.abs(across[:, : self._loads]))[0]
             current = self._folded * across - (np.hstack([drawn, -injection]) / across).conj()
             left = current @ self.incidence - self._absorbed(voltages)

@@ -13,6 +13,7 @@ from cosim.dispatch.model.problem import Horizon
 from cosim.dispatch.model.terms import LOSSES, Quantity
 from cosim.dispatch.model.variables import LOOSE, Directions
 from cosim.dispatch.reduced.coordinates import Coordinates
+from cosim.dispatch.reduced.fence import Fence
 from cosim.dispatch.reduced.program import Point
 from cosim.dispatch.reduced.response import Response
 from cosim.matrices import apply, beside
@@ -59,7 +60,13 @@ class Iterate:
 class Instance:
     """The objective is scaled so that its slopes are near 1 for a typical rating."""
 
-    def __init__(self, horizon: Horizon, coordinates: Coordinates, response: Response) -> None:
+    def __init__(
+        self,
+        horizon: Horizon,
+        coordinates: Coordinates,
+        response: Response,
+        fence: Fence | None = None,
+    ) -> None:
         self.horizon, self.coordinates, self.response = horizon, coordinates, response
         self.network, self.layout = horizon.problem.network, coordinates.layout
         self.network_terms = {i: term for i, term in enumerate(horizon.terms) if term.on_network}
@@ -76,6 +83,10 @@ class Instance:
         self.limit_rows = slice(len(self.network.limits.names))
         jumps = len(horizon.hours), len(response.jumps)
         self.lower, self.upper = horizon.ranges
+        self.fence = fence
+        if fence:
+            self.network = fence.network
+            self.lower, self.upper = fence.narrowed(self.lower, self.upper)
         if len(response.jumps):
             self.lower = np.hstack([self.lower, np.zeros(jumps)])
             self.upper = np.hstack([self.upper, np.full(jumps, np.inf)])
@@ -165,10 +176,13 @@ class Instance:
         return at.point.link_duals[:, : len(self._kwh)] / (self.scale * self._kwh)
 
     def flow(self, u: Floats, start: Complexes | None) -> Flow:
-        network = self.network
         injection = np.ascontiguousarray(apply(self.coordinates.site_parts, u)).view(complex)
-        voltages = network.flow.solve(self.horizon.conditions.load, injection, start)
-        quantities, cost = {}, np.zeros(len(u))
+        voltages = self.network.flow.solve(self.horizon.conditions.load, injection, start)
+        return self.flow_with(injection, voltages)
+
+    def flow_with(self, injection: Complexes, voltages: Complexes) -> Flow:
+        """From a solution that is already known."""
+        network, quantities, cost = self.network, {}, np.zeros(len(voltages))
         for term in self.network_terms.values():
             if term.quantity not in quantities:
                 quantities[term.quantity] = network.quantity(term.quantity, voltages)

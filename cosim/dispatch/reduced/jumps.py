@@ -12,7 +12,7 @@ from cosim.arrays import Bools, Complexes, Floats
 from cosim.network.feeder import Feeder
 from cosim.network.jumps import jump_voltages
 
-_CLEARANCE_PU = 3e-5
+CLEARANCE_PU = 3e-5
 _FARTHEST_PU = 5e-3  # a start that is farther from the jump gets no bound: the move was just long
 
 
@@ -40,7 +40,7 @@ class JumpRows:
         They stand back from it by this share of the distance between the two.
         """
         lower, upper = np.zeros(kept.shape), np.full(kept.shape, np.inf)
-        clearance = _CLEARANCE_PU + share * np.abs(kept - other)
+        clearance = CLEARANCE_PU + share * np.abs(kept - other)
         for edge in self._edges.T:
             crossed = steps[:, None] & ((kept > edge) != (other > edge))
             crossed &= np.abs(kept - edge) < _FARTHEST_PU

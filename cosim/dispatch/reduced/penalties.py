@@ -14,7 +14,7 @@ import numpy as np
 from cosim.arrays import Bools, Floats
 from cosim.dispatch.model import scaling
 from cosim.dispatch.model.problem import LIMIT_TOLERANCE_PU
-from cosim.dispatch.reduced.instance import Flow, Instance
+from cosim.dispatch.reduced.instance import Flow, Instance, Iterate
 from cosim.network.powerflow import NotConverged
 
 # Against what the same move of the set-points is worth to the objective, for the limit that the
@@ -86,6 +86,14 @@ class Penalties:
         if near.any():
             self._set_prices(self.infeasible & ~near)
         return bool(near.any())
+
+    def is_fence_lost(self, at: Iterate) -> bool:
+        """Whether it is crossed by more than the devices can mend, or even at its full price."""
+        fence, rows = self._instance.fence, self._instance.limit_rows
+        if fence is None or not (crossed := fence.crossed(at.flow.sizes)).any():
+            return False
+        is_lost = (np.abs(at.limit_prices) >= self.price / 2) | (at.flow.excess > self.swing)
+        return bool((crossed & is_lost[:, rows]).any())
 
     def violation(self, flow: Flow) -> Floats:
         """Of the limits that have a price."""

@@ -61,16 +61,16 @@ class Sqp:
     """Runs the iteration for one horizon, and counts its work."""
 
     def __init__(
-        self, instance: Instance, penalties: Penalties, solver: InteriorPoint, warm: bool
+        self,
+        instance: Instance,
+        penalties: Penalties,
+        solver: InteriorPoint,
+        warm: bool,
+        work: Counter[str],
     ) -> None:
-        self._instance, self._penalties, self._solver, self._warm = (
-            instance,
-            penalties,
-            solver,
-            warm,
-        )
-        self._stopping = Stopping(instance, penalties, warm)
-        self.counts = Counter(rounds=0, cone_iterations=0, conjugate_gradients=0, clarabel_solves=0)
+        self._instance, self._penalties, self._solver = instance, penalties, solver
+        self._warm, self._work = warm, work
+        self.stopping = Stopping(instance, penalties, warm)
 
     def converge(
         self, at: Iterate, give_up: Callable[[Iterate], bool] = lambda _: False
@@ -85,13 +85,15 @@ class Sqp:
         # Among many loads, early bounds at their jumps would fence the plan in far from its best.
         is_small = instance.coordinates.is_one_cluster
         bounding_from = _EXACT_FROM_ROUND if is_small else _CLOSING_FROM_ROUND
-        stopping, last_error, level = self._stopping, 0.0 if warm else np.inf, 0
+        stopping, last_error, level = self.stopping, 0.0 if warm else np.inf, 0
         mu = 1e-3 * max(1.0, 0.1 * at.point.soft_duals.max(initial=0)) if warm else 1.0
         for count in range(_WARM_ROUNDS if warm else _COLD_ROUNDS):
             if best and instance.horizon.is_late:
                 break
             if best and give_up(at):
                 return at, False
+            if penalties.is_fence_lost(at):
+                raise SolverFailure("the fence cannot be kept")
             instance.refresh(at.flow)
             model = Subproblem(instance, penalties, at, refined)
             gap, ease = stopping.accuracy(model, last_error)
@@ -154,12 +156,12 @@ class Sqp:
         change = instance.objective(trial) - instance.objective(at)
         change += np.vdot(weights, errors.violation - before)
         mu = float(
-            np.clip((np.abs(error) + unmodelled).mean() / self._stopping.fleet_size, *_MU_RANGE)
+            np.clip((np.abs(error) + unmodelled).mean() / self.stopping.fleet_size, *_MU_RANGE)
         )
         curvature = model.program.hessian_weights[:, 0]
         if change < 0 or is_first or (error + unmodelled).sum() <= foreseen.sum():
             # The rows' error shrinks from move to move. Only where it does not is one too long.
-            kept = self._stopping.is_kept(errors) & ~errors.unmodelled
+            kept = self.stopping.is_kept(errors) & ~errors.unmodelled
             now, then = (
                 (each * kept).max(axis=1, initial=0) for each in (errors.violation, before)
             )
@@ -183,9 +185,9 @@ class Sqp:
         instance = self._instance
         if not len(instance.response.jumps):
             return np.zeros(len(at.damping), bool)
-        overran = (
-            errors.violation * self._stopping.is_kept(errors) * self._penalties.is_limit
-        ).max(axis=1)
+        overran = (errors.violation * self.stopping.is_kept(errors) * self._penalties.is_limit).max(
+            axis=1
+        )
         harmed = (errors.lagrangian > errors.second_order) | (overran > LIMIT_TOLERANCE_PU)
         return instance.keep_off_jumps(
             at.flow, trial.flow.sizes[:, instance.limit_rows.stop :], harmed
@@ -211,7 +213,7 @@ class Sqp:
         back_off = before.back_off
         is_noisy = self._warm and not self._instance.coordinates.is_one_cluster
         if count >= (_SOON_RESTORING_FROM_ROUND if is_noisy else _RESTORING_FROM_ROUND):
-            overrun = (errors.violation * self._stopping.is_kept(errors)).max(
+            overrun = (errors.violation * self.stopping.is_kept(errors)).max(
                 axis=1, initial=0, keepdims=True
             )
             back_off = np.minimum(
@@ -231,11 +233,11 @@ class Sqp:
         if point is None:
             if program.soft.values.size + program.cost.size > _MOST_CLARABEL_ENTRIES:
                 raise SolverFailure("the interior-point method did not converge")
-            self.counts["clarabel_solves"] += 1
+            self._work["clarabel_solves"] += 1
             deadline = self._instance.horizon.deadline
             seconds = np.inf if deadline is None else max(deadline - time.monotonic(), 1e-3)
             point = solve_with_clarabel(layout, program, min(seconds, _MOST_CLARABEL_SECONDS))
-        self.counts.update(
+        self._work.update(
             rounds=1,
             cone_iterations=point.iterations,
             conjugate_gradients=point.conjugate_gradients,

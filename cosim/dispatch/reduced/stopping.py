@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim.arrays import Bools
 from cosim.dispatch.model.problem import LIMIT_TOLERANCE_PU
-from cosim.dispatch.reduced.instance import Instance, Iterate
+from cosim.dispatch.reduced.instance import Flow, Instance, Iterate
 from cosim.dispatch.reduced.penalties import Penalties
 from cosim.dispatch.reduced.subproblem import Errors, Subproblem
 
@@ -48,12 +48,16 @@ class Stopping:
         """The limits that the round meant to keep."""
         return (errors.planned <= FEASIBLE_PU) & ~self._penalties.conceded
 
+    def size(self, at: Iterate) -> float:
+        """What an error in the objective is measured against."""
+        instance = self._instance
+        return max(instance.gross_cost(at), instance.least_slope * instance.relative_hours.sum())
+
     def allowed(self, trial: Iterate, gap: float, strictly: bool) -> float:
         """The error in the objective that is not worth another round."""
         instance = self._instance
-        size = max(instance.gross_cost(trial), instance.least_slope * instance.relative_hours.sum())
         strictly &= instance.coordinates.is_one_cluster
-        allowed = (_STRICT_TOLERANCE if strictly else _TOLERANCE) * size
+        allowed = (_STRICT_TOLERANCE if strictly else _TOLERANCE) * self.size(trial)
         return float(allowed if instance.layout.direct else max(allowed, gap))
 
     def is_settled(self, trial: Iterate, model: Subproblem, errors: Errors, allowed: float) -> bool:
@@ -85,3 +89,17 @@ class Stopping:
             return False
         rise = instance.objective(trial) - instance.objective(best)
         return -allowed <= rise <= _JUMP_NOISE * allowed
+
+    def noise(self, at: Iterate) -> float:
+        """How far the objective differs by chance, as loads cross their jumps."""
+        return _JUMP_NOISE * _TOLERANCE * self.size(at)
+
+    def is_harmful(self, at: Iterate, other: Flow) -> Bools:
+        """The steps in which another solution of the same power flow is worth avoiding."""
+        instance, penalties = self._instance, self._penalties
+        found, planned = (penalties.violation(each) for each in (other, at.flow))
+        breaks = found > np.maximum(planned + FEASIBLE_PU, _LATER_FEASIBLE_PU)
+        breaks &= ~penalties.conceded
+        rise = instance.network_cost(other) - instance.network_cost(at.flow)
+        is_dearer = rise > self.noise(at)
+        return np.asarray(breaks[:, instance.limit_rows].any(axis=1) | is_dearer)
