@@ -20,6 +20,7 @@ from cosim.federation.messages import Messages
 from cosim.signals import Decision, Measurement, Outcome
 from federates.answers import Answers
 from federates.link import Link
+from federates.roster import Timing
 from federates.subscriptions import Subscriptions
 
 Arrival = tuple[Decision, int, float, float]  # as `Inbox.receive` takes them
@@ -40,10 +41,11 @@ class Exchange:
         self._open: deque[tuple[Future[None], str]] = deque()  # jobs, and what their silence means
         self._heard_at = time.monotonic()
 
-        period, offset = 0.0, 0.0
+        timing = Timing()
         if federation.controller == "outside":
             controller = self._reader.controller
-            period, offset = link.call(lambda: link.roster.period(controller), "no reply came")
+            timing = link.call(lambda: link.roster.timing(controller), "no reply came")
+        period, offset, self._runs_ahead = timing
         # A controller with a period is granted the step's start, so the state must be there by
         # then. If it can answer later in the step, as a delayed message can, it is waited for.
         self._period, self.sends_ahead = period, period > 0
@@ -153,7 +155,7 @@ class Exchange:
         # Near the end, a controller may leave with its answer under way, or its last turn taken.
         left_seconds = (self._last_step + 1 - step) * self._step_seconds
         excused = left_seconds < self._period or (self._by_endpoint and step == self._last_step)
-        unanswered = self._sent and not answers and not excused
+        unanswered = self._sent and not (answers or excused or self._runs_ahead)
         if unanswered and link.roster.has_left(self._reader.controller):
             raise RunError(f"the controller left the federation before it answered step {step}")
 

@@ -203,13 +203,18 @@ class Link:
         self._core = helics.helicsFederateGetCore(federate)  # not to be had once a call blocks
         self.interfaces = Interfaces(federate, config)
         self._connected.set()
+        early = None
         if optional_keys:
             # This returns when all have registered their keys, and leaves us free to add some.
             helics.helicsFederateEnterInitializingModeIterative(federate)
-            for publication in filter(None, map(Roster(federate).find, optional_keys)):
+            early = Roster(federate)
+            for publication in filter(None, map(early.find, optional_keys)):
                 self.interfaces.subscribe(publication.key)
+            for key, publication in early.publications.items():
+                if self.interfaces.is_subscribed(key):
+                    early.timing(publication.owner)  # now, while nobody can have left
         helics.helicsFederateEnterInitializingMode(federate)
-        self.roster = Roster(federate)
+        self.roster = Roster(federate, early)
         self._core_owners = self.roster.core_owners
         if len(self.roster.names) > 2:
             threading.Thread(target=self._watch_members, daemon=True).start()

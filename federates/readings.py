@@ -120,7 +120,9 @@ class Readings:
 
     def _check_silence(self, step: int) -> None:
         is_last = step == self._case.scenario.steps - 1  # it may publish only what has changed
-        if not is_last and all(map(self._link.roster.has_left, self._owners)):
+        roster = self._link.roster
+        in_step = [each for each in self._owners if not roster.timing(each).runs_ahead]
+        if not is_last and in_step and all(map(roster.has_left, in_step)):
             raise RunError(f"the plant left the federation before step {step}")
         if not any(note.startswith("In some steps") for note in self._notes):
             note = (

@@ -2,7 +2,7 @@
 
 import threading
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import helics
 
@@ -12,11 +12,19 @@ from federates.process import PeerError
 _SILENCE_SECONDS = 5.0  # a core's own thread answers, so a long solve does not count
 
 
+class Timing(NamedTuple):
+    period: float = 0.0  # seconds; 0 where it has none
+    offset: float = 0.0
+    # It reads nothing, so nothing holds it back: it may be gone with its values still to come.
+    runs_ahead: bool = False
+
+
 class Roster:
     """As it stands once everyone has joined. Its methods are for the thread that calls HELICS."""
 
-    def __init__(self, federate: helics.HelicsFederate) -> None:
+    def __init__(self, federate: helics.HelicsFederate, earlier: "Roster | None" = None) -> None:
         self._federate = federate
+        self._timings: dict[str, Timing] = earlier._timings if earlier else {}
         # The broker answers these alone. Other queries wait for federates that are busy.
         members = [each["attributes"] for each in self._listed("current_state", "federates")]
         names = {each["id"]: each["name"] for each in members}
@@ -72,12 +80,18 @@ class Roster:
         silent = (who for name, who in self._cores.items() if is_silent(name) and is_silent(name))
         return next(silent, None)
 
-    def period(self, name: str) -> tuple[float, float]:
-        """A federate's period and offset, in seconds; 0 where it has none."""
-        config = self._query(name, "config")
-        config = config if isinstance(config, dict) else {}
-        period = float(config.get("period", 0))
-        return (period if period > 1e-6 else 0.0), float(config.get("offset", 0))
+    def timing(self, name: str) -> Timing:
+        """Each federate is asked once. One that has left can no longer say."""
+        if name not in self._timings:
+            answers = (self._query(name, question) for question in ("config", "current_state"))
+            config, state = (each if isinstance(each, dict) else {} for each in answers)
+            period = float(config.get("period", 0))
+            self._timings[name] = Timing(
+                period if period > 1e-6 else 0.0,
+                float(config.get("offset", 0)),
+                runs_ahead=state.get("input") == state.get("endpoints") == 0,
+            )
+        return self._timings[name]
 
     def _listed(self, question: str, field: str) -> list[Any]:
         answer = self._query("root", question)

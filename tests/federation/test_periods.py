@@ -49,6 +49,14 @@ def test_a_controller_is_known_to_have_left_before_the_broker_records_it(tmp_pat
     assert "step 1 stood for the remaining 4 step(s)" in " ".join(run.summary["warnings"])
 
 
+def test_a_controller_that_reads_nothing_may_be_gone_before_its_set_points_are_due(tmp_path):
+    """As helics_player is. With this period, it may answer until the deadline at 30 s."""
+    outputs = [publication("controller/device/b1/p_kw", "double", "kW", 30.0, 60.0)]
+    script = {"times": [130, 250], "period": 10, "publications": outputs}
+    run, _ = run_with_script(tmp_path, {"federation.controller": "outside"}, script)
+    assert battery_kw(run, "p_kw") == [0, 0, 30, 30, 60, 60]
+
+
 def test_a_json_plant_gives_each_result_with_the_next_state(tmp_path):
     states = [json.dumps({"step": step, "soc": [0.5]}) for step in range(6)]
     fields = {"p_kw": [0] * 4, "q_kvar": [0] * 4, "soc": [0.5]}

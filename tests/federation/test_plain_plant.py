@@ -108,6 +108,14 @@ def test_a_plant_that_leaves_fails_the_run(tmp_path):
     assert status == 1 and "the plant left the federation before step 3" in errors
 
 
+def test_a_plant_that_reads_nothing_may_be_gone_before_its_values_are_due(tmp_path):
+    script = pydss([0, 120, 300]) | {"reads": []}
+    script["publications"][1]["values"] += [[-3100, 0], [-3200, 0]]
+    run, _ = run_with_script(tmp_path, {"federation.keys": PYDSS}, script)
+    assert run.steps["head_p_kw"].tolist() == [3000, 3000, 3100, 3100, 3100, 3200]
+    assert "from step 1 on, the plant published nothing new" in " ".join(run.summary["warnings"])
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
