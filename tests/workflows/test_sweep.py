@@ -1,5 +1,6 @@
 import signal
 import sys
+from contextlib import suppress
 from datetime import date, datetime
 
 import numpy as np
@@ -127,6 +128,15 @@ def test_rows_equal_single_runs_failures_are_rows_and_finished_runs_are_skipped(
     assert {path: path.stat().st_mtime_ns for path in written} == written
 
 
+def runs_of(process):
+    """Its children that are runs. Dask starts others, such as `uname`."""
+    runs = []
+    for child in process.children():
+        with suppress(psutil.Error):
+            runs += [child] if "federates.loop" in child.cmdline() else []
+    return runs
+
+
 def test_a_real_cluster_shares_no_disk_and_loses_a_worker(tmp_path):
     scenario, out = write_project(tmp_path / "project"), tmp_path / "out"
     flags = ("--vary", "controller.options.kw=5,10,99", "--out", out, "--no-report")
@@ -142,7 +152,7 @@ def test_a_real_cluster_shares_no_disk_and_loses_a_worker(tmp_path):
         cluster.add_worker()
         cluster.add_worker()
         victim = cluster.workers[0]
-        wait_until(lambda: victim.children() or command.poll())  # it is in a run
+        wait_until(lambda: runs_of(victim) or command.poll())
         orphans = victim.children()
         victim.kill()
         _, errors = command.communicate(timeout=280)
@@ -178,7 +188,7 @@ def test_ctrl_c_ends_the_runs_and_keeps_a_table(tmp_path):
     flags = ("--vary", "profiles.load=0.5,0.6", "--workers", "1", "--out", tmp_path / "out")
     with started(*COMMAND, small(tmp_path, {"time.duration": "100d"}), *flags) as command:
         sweeping = psutil.Process(command.pid)
-        wait_until(lambda: sweeping.children() or command.poll())
+        wait_until(lambda: runs_of(sweeping) or command.poll())
         members = sweeping.children()
         command.send_signal(signal.SIGINT)
         _, errors = command.communicate(timeout=60)
