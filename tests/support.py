@@ -1,8 +1,11 @@
 """What tests in several folders share."""
 
 import os
+import secrets
+import socket
 import subprocess
 import sys
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -48,3 +51,18 @@ def cosim_command(*arguments, cwd=None, timeout=240):
     """Run `cosim` as a user would, and return the finished process."""
     command = [sys.executable, "-m", "cosim", *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, timeout=timeout, capture_output=True, text=True)
+
+
+def free_port():
+    """The first of 16 free ports, below those that the system and unconfigured runs pick.
+
+    They are bound only later, so each of pytest's workers draws from blocks of its own.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    while True:
+        first = secrets.choice(range(12_000, 20_000, 16)[worker::workers])
+        with suppress(OSError), ExitStack() as stack:
+            for port in range(first, first + 16):
+                stack.enter_context(socket.create_server(("127.0.0.1", port)))
+            return first

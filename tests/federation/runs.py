@@ -1,12 +1,11 @@
 """Small scenarios, and real `cosim run` processes to watch and to break."""
 
 import json
-import secrets
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,6 +13,7 @@ import psutil
 
 import cosim
 from cosim.scenario.load import dump_scenario, load_scenario
+from tests.support import free_port
 
 HERE = Path(__file__).parent
 # Not imported: CasADi fails in a process that has imported HELICS early.
@@ -52,16 +52,6 @@ def small(folder, overrides=None):
 def battery_kw(run, column="p_command_kw"):
     rows = run.setpoints[run.setpoints["device"] == "b1"]
     return rows.groupby("time")[column].sum().round(6).tolist()
-
-
-def free_port():
-    """The first of 16 free ports, below those that unconfigured runs pick."""
-    while True:
-        first = 12_000 + 16 * secrets.randbelow(500)
-        with suppress(OSError), ExitStack() as stack:
-            for port in range(first, first + 16):
-                stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
-            return first
 
 
 def wait_until(condition, seconds=200):

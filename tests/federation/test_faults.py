@@ -17,10 +17,10 @@ from tests.federation.runs import (
     assert_whole,
     battery_kw,
     cosim_run,
-    free_port,
     guest,
     small,
 )
+from tests.support import free_port
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 LONG = {"time.duration": "30d"}

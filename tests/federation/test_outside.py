@@ -16,14 +16,13 @@ from tests.federation.runs import (
     assert_whole,
     battery_kw,
     cosim_run,
-    free_port,
     guest,
     is_listening,
     small,
     started,
     wait_until,
 )
-from tests.support import ROOT
+from tests.support import ROOT, free_port
 
 EXAMPLE = ROOT / "examples" / "plain_controller.py"
 RECORDER = Path(helics.__file__).parent / "install" / "bin" / "helics_recorder"

@@ -14,7 +14,6 @@ from tests.federation.runs import (
     COUNTING,
     battery_kw,
     cosim_run,
-    free_port,
     is_listening,
     publication,
     run_beside,
@@ -23,7 +22,7 @@ from tests.federation.runs import (
     started,
     wait_until,
 )
-from tests.support import ROOT
+from tests.support import ROOT, free_port
 
 EXAMPLE = ROOT / "examples" / "opendss_plant.py"
 MINUTES = [0, 60, 120, 180, 240, 300]

@@ -13,7 +13,6 @@ from tests.circuits import PlainOpendss
 from tests.federation.runs import (
     HELICS_PROGRAMS,
     cosim_run,
-    free_port,
     is_listening,
     publication,
     run_beside,
@@ -22,7 +21,7 @@ from tests.federation.runs import (
     started,
     wait_until,
 )
-from tests.support import ROOT
+from tests.support import ROOT, free_port
 
 EXAMPLE = ROOT / "examples" / "transmission.py"
 MINUTES = [0, 60, 120, 180, 240, 300]

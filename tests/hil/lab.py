@@ -58,11 +58,6 @@ def standard_points(model):
     return [*group["points"], *inner]
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
 def eventually(condition, seconds=120):
     """The first true value of `condition`."""
     give_up = time.monotonic() + seconds

@@ -8,7 +8,8 @@ from cosim.devices import Battery, Terminal
 from cosim.hil.block import Block
 from cosim.hil.controls import Command
 from cosim.hil.legacy_controls import LegacyControls
-from tests.hil.lab import command, free_port, gateway_on, scanned
+from tests.hil.lab import command, gateway_on, scanned
+from tests.support import free_port
 
 
 @pytest.fixture(scope="module")

@@ -6,9 +6,9 @@ import pytest
 
 import cosim
 from cosim.errors import InputError, RunError
-from tests.hil.lab import LabInverter, free_port, gateway_on
+from tests.hil.lab import LabInverter, gateway_on
 from tests.hil.makes import Enphase, Fimer, FranklinWH, Gen24, SunnyBoy
-from tests.support import cosim_command
+from tests.support import cosim_command, free_port
 
 SWINGS = [(40, 0), (-30, 0), (-45, 0), (10, 0), (0, 0), (25, 0)]
 

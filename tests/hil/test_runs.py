@@ -13,12 +13,12 @@ from tests.hil.lab import (
     LabInverter,
     command,
     eventually,
-    free_port,
     measured,
     running,
     scanned,
     scenario_file,
 )
+from tests.support import free_port
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 CONTROLLER = """

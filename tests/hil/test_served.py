@@ -11,7 +11,8 @@ from cosim.devices import Battery, Terminal
 from cosim.errors import RunError
 from cosim.hil.block import Block
 from cosim.hil.controls import Command, Controls
-from tests.hil.lab import command, free_port, gateway_on, measured, scanned
+from tests.hil.lab import command, gateway_on, measured, scanned
+from tests.support import free_port
 
 
 def serving(port, serve="true"):

@@ -16,12 +16,11 @@ from tests.federation.runs import (
     Watched,
     assert_whole,
     battery_kw,
-    free_port,
     is_listening,
     small,
     started,
 )
-from tests.support import cosim_command
+from tests.support import cosim_command, free_port
 
 
 def test_an_export_runs_under_helics_run_without_the_files_it_came_from(tmp_path):
