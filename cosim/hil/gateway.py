@@ -114,7 +114,9 @@ class Gateway:
         case, section = self._case, self._case.scenario.sunspec
         with ExitStack() as stack:
             if self._served:
-                self._show_charge(self._plant.measure().soc)
+                soc = self._plant.measure().soc
+                for index in self._served:
+                    self._show_charge(index, soc)
                 server = Server(list(self._served.values()), section.host, section.port)
                 stack.callback(server.close)
             inverters = {_index(case, each.device, "device"): each for each in section.inverter}
@@ -144,8 +146,10 @@ class Gateway:
 
         outcome = self._plant.apply(commanded, measured=measured)
         for index, device in self._served.items():
-            device.show_step(outcome, self._terminals(index), bool(state.in_service[index]), hours)
-        self._show_charge(outcome.soc)
+            in_service = bool(state.in_service[index])
+            with device.lock:  # a client that sees this step's power must see its charge too
+                device.show_step(outcome, self._terminals(index), in_service, hours)
+                self._show_charge(index, outcome.soc)
         return outcome
 
     def figures(self) -> dict[str, float]:
@@ -185,7 +189,6 @@ class Gateway:
     def _terminals(self, index: int) -> slice:
         return slice(*self._starts[index : index + 2])
 
-    def _show_charge(self, soc: Floats) -> None:
-        for index, served in self._served.items():
-            if isinstance(served.device, Battery):  # batteries come first, in both orders
-                served.show_charge(soc[index])
+    def _show_charge(self, index: int, soc: Floats) -> None:
+        if isinstance(self._served[index].device, Battery):  # batteries come first, in both orders
+            self._served[index].show_charge(soc[index])

@@ -29,7 +29,7 @@ class ServedDevice:
         self, device: Inverter, unit: int, feeder: Feeder, series: Collection[int]
     ) -> None:
         self.device, self.unit, self._feeder = device, unit, feeder
-        self._lock = threading.Lock()
+        self.lock = threading.RLock()
         self._measurement, self._storage = Block(models.MEASUREMENT), Block(models.STORAGE)
         self._energy = dict.fromkeys(("TotWhInj", "TotWhAbs", "TotVarhInj", "TotVarhAbs"), 0.0)
         monitors = feeder.monitors.nodes.tolist()
@@ -55,7 +55,7 @@ class ServedDevice:
 
     def registers(self) -> list[int]:
         """The whole map, from the marker to the end model."""
-        with self._lock:
+        with self.lock:
             for controls in self._controls:
                 controls.run_timers()
             if self._legacy:
@@ -66,7 +66,7 @@ class ServedDevice:
     def write(self, offset: int, words: Sequence[int]) -> None:
         """Write at an offset from the marker. Raises `NotWritable` or `OutOfRange`."""
         offset -= len(models.MARKER)
-        with self._lock:
+        with self.lock:
             for block in self._blocks:
                 for controls in self._controls:
                     if 0 <= offset < block.model.size and block in controls.blocks:
@@ -77,7 +77,7 @@ class ServedDevice:
     def command(self, p_kw: float, possible_kw: tuple[float, float]) -> Command:
         """The older models act last, as they hold limits where model 704 holds set-points."""
         asked_kw = asked_kvar = None
-        with self._lock:
+        with self.lock:
             for controls in self._controls:
                 command = controls.command(p_kw if asked_kw is None else asked_kw, possible_kw)
                 if not controls.connected:
@@ -88,7 +88,7 @@ class ServedDevice:
 
     def show_charge(self, soc: float) -> None:
         assert isinstance(self.device, Battery)
-        with self._lock:
+        with self.lock:
             self._storage.update({"SoC": 100 * soc, "WHAvail": soc * self.device.kwh * 1000})
             if self._legacy:
                 self._legacy.show_charge(soc)
@@ -104,7 +104,7 @@ class ServedDevice:
         points |= self._voltages_and_currents(outcome, np.hypot(watts, vars_))
         for phase, (p, q) in enumerate(zip(watts[:3], vars_[:3], strict=True), start=1):
             points |= _powers(f"L{phase}", p, q)
-        with self._lock:
+        with self.lock:
             self._measurement.update(points)
             if self._legacy:
                 self._legacy.show(points)

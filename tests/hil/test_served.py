@@ -1,6 +1,7 @@
 """Simulated devices, as pysunspec2 sees and commands them."""
 
 import socket
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import psutil
@@ -11,6 +12,7 @@ from cosim.devices import Battery, Terminal
 from cosim.errors import RunError
 from cosim.hil.block import Block
 from cosim.hil.controls import Command, Controls
+from cosim.hil.served import ServedDevice
 from tests.hil.lab import command, gateway_on, measured, scanned
 from tests.support import free_port
 
@@ -65,6 +67,24 @@ def test_measurements_are_the_plants(step, port):
         assert soc == pytest.approx(100 * outcome.soc[0], abs=0.005) and soc > 50
         assert (three.ACType.value, three.W.cvalue, three.WL2.cvalue) == (2, 30_000, 10_000)
         assert three.VL2.cvalue == pytest.approx(volts["680.2"], abs=0.1)
+
+
+def test_a_client_that_sees_a_steps_power_also_sees_its_charge(step, port, monkeypatch):
+    show_step, reads = ServedDevice.show_step, []
+
+    def read():
+        battery.DERStorageCapacity[0].read()
+        return battery.DERStorageCapacity[0].SoC.cvalue
+
+    def show_and_dawdle(*arguments):
+        show_step(*arguments)
+        reads.append(client.submit(read))
+        wait(reads, timeout=0.2)
+
+    monkeypatch.setattr(ServedDevice, "show_step", show_and_dawdle)
+    with scanned(port) as battery, ThreadPoolExecutor(1) as client:
+        outcome = step(p_kw=(60, 0))
+        assert reads[0].result() == pytest.approx(100 * outcome.soc[0], abs=0.005)
 
 
 def test_an_ungrounded_feeder_gives_line_to_line_voltages(tmp_path, port):
