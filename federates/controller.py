@@ -90,8 +90,9 @@ def _control_outside_plant(
                 unknown = np.full(len(outcome.p_kw), np.nan)
                 decision = Decision(Setpoints(step, unknown, unknown), "skipped")
             missed = {"missed": int(decision.status == "skipped")}
-            recorder.add(replace(decision, figures={**decision.figures, **missed}), outcome)
-            recorder.writer.flush()  # the wait for an outside plant may be long
+            with process.writing:
+                recorder.add(replace(decision, figures={**decision.figures, **missed}), outcome)
+                recorder.writer.flush()  # the wait for an outside plant may be long
             process.tell("step", done=step + 1)
         link.call(lambda: plant.subscriptions.close(scenario.steps - 1), "no reply came")
 

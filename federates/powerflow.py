@@ -92,12 +92,14 @@ class PlantLoop:
         self.exchange.report(self._side.apply(idle, self.exchange.memory, figures, series))
 
     def _record(self) -> None:
-        self._side.record()
+        with self._process.writing:
+            self._side.record()
         self._flush()
 
     def _flush(self) -> None:
         writer = self._side.recorder.writer
-        writer.flush_if_due()
+        with self._process.writing:
+            writer.flush_if_due()
         if writer.steps > self._told:
             self._told = writer.steps
             self._process.tell("step", done=writer.steps)

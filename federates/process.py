@@ -22,6 +22,7 @@ from typing import Any, NoReturn
 from cosim.errors import InputError, RunError
 
 _LAST_WORDS_SECONDS = 4.0  # after a stop, the time for making hardware safe and closing files
+_WRITE_SECONDS = 0.5  # that a stop waits for a write, which may have hung
 
 
 class Stopped(BaseException):
@@ -41,6 +42,7 @@ class Process:
         self._stoppable = True
         self._cause: str | None = None
         self._lock = threading.Lock()
+        self.writing = threading.Lock()  # held while a `stop` would lose finished steps
         if supervised:
             # Libraries, and users' controllers, keep the standard streams for themselves.
             self._orders = os.fdopen(os.dup(0), "rb")
@@ -75,10 +77,13 @@ class Process:
     def stop(self, cause: str | None = None) -> None:
         """From any thread: interrupt the main one, and end the process if that is not enough."""
         self._cause = self._cause or cause
+        is_held = self.writing.acquire(timeout=_WRITE_SECONDS)
         if sys.platform == "win32":
             _thread.interrupt_main()
         else:
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+        if is_held:
+            self.writing.release()
         time.sleep(_LAST_WORDS_SECONDS)
         if self._cause:
             self.tell("failed", self._cause, kind="peer")

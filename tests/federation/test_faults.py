@@ -19,8 +19,9 @@ from tests.federation.runs import (
     cosim_run,
     guest,
     small,
+    started,
 )
-from tests.support import free_port
+from tests.support import ROOT, free_port
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 LONG = {"time.duration": "30d"}
@@ -141,6 +142,33 @@ def test_a_crash_in_native_code(tmp_path):
     with pytest.raises(cosim.RunError, match=r"the controller .*Aborted"):
         cosim.run(small(tmp_path, COUNTING | crash), out=tmp_path / "run", report=False)
     assert len(failed(tmp_path / "run", "the controller").steps) == 2
+
+
+STOPPED_WHILE_WRITING = """
+import sys, threading, time
+from federates import process as module
+
+module._WRITE_SECONDS, seconds = map(float, sys.argv[1:])
+process = module.Process(supervised=False)
+
+def work():
+    with process.writing:
+        threading.Thread(target=process.stop, daemon=True).start()
+        time.sleep(seconds)
+        print("written", end="")
+    time.sleep(600)
+
+process.main(work, "it", lambda _: None)
+"""
+
+
+@posix_only
+@pytest.mark.parametrize(
+    ("patience", "seconds", "printed"), [(600, 0.2, "written"), (0.2, 600, "")]
+)
+def test_a_stop_waits_for_a_write_unless_that_has_hung(patience, seconds, printed):
+    with started(sys.executable, "-c", STOPPED_WHILE_WRITING, patience, seconds, cwd=ROOT) as ran:
+        assert ran.communicate(timeout=60) == (printed, "error: it was interrupted\n")
 
 
 def test_an_absent_federate_and_then_nothing_is_left(tmp_path):
