@@ -52,12 +52,13 @@ class Roster:
         return self.publications.get(key) or self._by_lower_case.get(key.lower())
 
     def has_left(self, name: str) -> bool:
-        """Our own clock hears of it first: the grant can overtake the broker's record."""
+        """Our own clock hears of it first: the grant can overtake the broker's record.
+
+        One with no time left publishes nothing more, even before it is granted the end of time.
+        """
         clock = self._query(helics.helicsFederateGetName(self._federate), "global_time_debugging")
         has_no_time_left = any(
-            each["id"] == self._ids.get(name)
-            and each["state"] == "granted"
-            and each["next"] >= helics.HELICS_TIME_MAXTIME
+            each["id"] == self._ids.get(name) and each["next"] >= helics.HELICS_TIME_MAXTIME
             for each in (clock.get("dependencies", ()) if isinstance(clock, dict) else ())
         )
         return has_no_time_left or self._query(name, "state") in ("disconnected", "error")
