@@ -19,21 +19,27 @@ _NOTE_AFTER_SECONDS = 3.0
 
 
 class Observers:
-    """`writer` is the federate that writes the run folder. Its last step is at `last_seconds`."""
+    """`writer` is the federate that writes the run folder. Its last step is at `last_seconds`.
+
+    `controller` is ours, if it is there. Once the writer has left, its answers go to nobody.
+    """
 
     def __init__(
         self,
         broker: helics.HelicsBroker,
         process: Process,
         writer: str,
+        controller: str | None,
         last_seconds: float,
         timeout: timedelta,
     ) -> None:
         self._broker, self._process, self._writer = broker, process, writer
+        self._controller = controller
         self._last_seconds, self._timeout = last_seconds, timeout
         self._checked_at = time.monotonic()
         self._note_at: float | None = None
         self._noted = False
+        self._only_ours_is_left = False
         self._seen: dict[str, tuple[float, float]] = {}  # HELICS time, and since when
 
     def check(self) -> None:
@@ -50,10 +56,16 @@ class Observers:
         if not times:
             return
         self._note_at = self._note_at or now + _NOTE_AFTER_SECONDS
+        still_seconds = now - max(since for _, since in self._seen.values())
+        if self._only_ours_is_left:
+            # With a filter on its endpoint, HELICS may never grant it its last times.
+            if still_seconds > _NOTE_AFTER_SECONDS:
+                raise RunError("the run is over")
+            return
         if now > self._note_at and not self._noted:
             self._noted = True
             self._process.tell("note", f"The run is over. Waiting for {', '.join(sorted(times))}.")
-        if now - max(since for _, since in self._seen.values()) > self._timeout.total_seconds():
+        if still_seconds > self._timeout.total_seconds():
             name = min(times, key=lambda each: times[each])
             cause = (
                 f"the observer {name!r} has hung at time {times[name]:g} s: it made no progress"
@@ -69,6 +81,10 @@ class Observers:
         present = {each["attributes"]["name"]: each["state"] == "connected" for each in members}
         if present.get(self._writer, True):
             return {}
+        cores = {each["attributes"]["name"]: each["attributes"]["parent"] for each in members}
+        # By core, as HELICS puts a federate for the filters beside the controller.
+        remaining = {core for name, core in cores.items() if present[name]}
+        self._only_ours_is_left = remaining == {cores.get(self._controller)}
         return {
             each["attributes"]["name"]: each["granted_time"]
             for core in self._query("global_time").get("cores", [])

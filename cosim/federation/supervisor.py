@@ -115,8 +115,10 @@ class Supervisor:
             self._hand_out_jobs(address)
             self._listener({"event": "note", "text": f"Joining the broker at {address}."})
             return
+        keys = Keys(federation.prefix)
         observers = {
-            "writer": Keys(federation.prefix).named(self._writer),
+            "writer": keys.named(self._writer),
+            "controller": keys.named("controller") if federation.controller == "own" else None,
             "last_seconds": (self._scenario.steps - 1) * self._scenario.time.step.total_seconds(),
             "timeout": federation.timeout,
         }
@@ -195,7 +197,8 @@ class Supervisor:
         if not (self._complete and (federation.size > 2 or federation.broker)):
             return
         self._expect_news(0)
-        while not all(child.reaped or child.frozen for child in self._children):
+        awaited = self._children if federation.broker else self._children[:1]  # our broker
+        while not all(child.reaped or child.frozen for child in awaited):
             self._handle_next(0.02)
             if (stop and stop.is_set()) or (federation.broker and time.monotonic() > self._overdue):
                 return

@@ -37,3 +37,12 @@ def test_a_delay_filter_has_the_effect_of_the_same_link_delay(tmp_path, delays, 
         assert filtered.steps[column].equals(linked.steps[column]), column
     latency = linked.steps["latency_seconds"].tolist()
     assert filtered.steps["latency_seconds"].tolist() == pytest.approx(latency, abs=3, nan_ok=True)
+
+
+def test_a_run_that_is_over_does_not_wait_for_our_own_controller(tmp_path):
+    """The state of step 1 reaches it after the plant's last deadline, and it never answers."""
+    keys = {"controller.options": {"at": 1, "seconds": 600}, "federation.observers": 1}
+    keys |= COUNTING | ENDPOINTS | {"time.duration": "3min"}
+    run, _ = run_with_script(tmp_path, keys, delaying(plant=100))
+    assert run.summary["status"] == "complete" and battery_kw(run) == [0, 0, 1]
+    assert "controller: thinking" in (run.path / "log.txt").read_text()
