@@ -29,7 +29,7 @@ _LEVEL_ROUNDS = 2  # so many in a row that gain nothing end the iteration
 _COLD_ROUNDS, _WARM_ROUNDS = 40, 20
 _EXACT_FROM_ROUND = 2  # later rounds pay for each step's own rows
 _RESTORING_FROM_ROUND = 8  # later rounds aim inside the limits, by as much as the last one overran
-_SOON_RESTORING_FROM_ROUND = 4  # from a warm start among many loads, whose jumps never end
+_SOON_RESTORING_FROM_ROUND = 2  # from a warm start in many clusters, whose rows are never exact
 # An iteration that has not settled by then is circling a kink, so its moves get ever shorter.
 _CLOSING_FROM_ROUND, _CLOSING_GROWTH = 12, 2.0
 _OUT_OF_REACH_PU = 5e-3  # a program that plans such a violation shows that the limit cannot be met
@@ -210,12 +210,12 @@ class Sqp:
         mispredicted = error > np.maximum(0.5 * errors.second_order, 0.02 * np.abs(error).max())
         if mispredicted.any() and self._instance.coordinates.is_one_cluster:
             secants.append(model.secant(trial, mispredicted))
-        back_off = before.back_off
-        is_noisy = self._warm and not self._instance.coordinates.is_one_cluster
-        if count >= (_SOON_RESTORING_FROM_ROUND if is_noisy else _RESTORING_FROM_ROUND):
-            overrun = (errors.violation * self.stopping.is_kept(errors)).max(
-                axis=1, initial=0, keepdims=True
-            )
+        back_off, is_small = before.back_off, self._instance.coordinates.is_one_cluster
+        is_soon = self._warm and not is_small
+        if count >= (_SOON_RESTORING_FROM_ROUND if is_soon else _RESTORING_FROM_ROUND):
+            overrun = errors.violation * self.stopping.is_kept(errors)
+            if is_small:  # among many limits, some are far too dear to back off for another's sake
+                overrun = overrun.max(axis=1, initial=0, keepdims=True)
             back_off = np.minimum(
                 back_off / 2 + 1.5 * overrun * (overrun > FEASIBLE_PU), _MOST_BACK_OFF_PU
             )

@@ -38,7 +38,7 @@ class Refinements:
 
     needed: Bools  # (steps, limit rows) limits that get a row
     secants: list[Floats]  # (steps, size) further directions of curvature
-    back_off: Floats  # (steps, 1) how far inside its limits to aim
+    back_off: Floats  # (steps, 1 or limit rows) how far inside its limits to aim
     exact_rows: bool
     refused: Flow | None = None  # of the last move, if it was not taken
 
@@ -86,7 +86,10 @@ class Subproblem:
         cost[:, coordinates.level_states] = head.level_costs / len(cost)
         soft = [limits.rows, head.with_levels()] if head.duals.size else [limits.rows]
         rhs = [self._rows.times(supports, origin) - self._values]
-        rhs[0][:, : limits.duals.shape[1]] -= limits.used * refined.back_off / limits.reach
+        back_off = refined.back_off
+        if back_off.shape[1] > 1:
+            back_off = np.take_along_axis(back_off, limits.chosen, axis=1)
+        rhs[0][:, : limits.duals.shape[1]] -= limits.used * back_off / limits.reach
         prices = [limits.price, head.price]
         if at.sharing_prices.size:
             rows, shared = sharing_rows(instance)
