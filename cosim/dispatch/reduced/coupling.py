@@ -128,7 +128,7 @@ def subtract_carried(team: Team, decay: Floats, e: Floats, first: int, out: Floa
 
 
 @routine
-def _combine(team: Team, a: float, x: Floats, b: float, y: Floats) -> None:
+def combine(team: Team, a: float, x: Floats, b: float, y: Floats) -> None:
     """y = a x + b y; a factor of 0 discards whatever stood there."""
     for block in range(team.first, team.stop):
         given, out = lanes(x, block), lanes(y, block)
@@ -208,30 +208,30 @@ def solve(
     for block in range(team.first, team.stop):
         for i in range(pattern.states):
             lanes(f.de, block)[i] = lanes(u, block)[pattern.variables + i]
-    _combine(team, 1.0, dy, 0.0, f.residual)
+    combine(team, 1.0, dy, 0.0, f.residual)
     if pattern.states:
-        _combine(team, 1.0, u, 0.0, f.change)
-        _combine(team, 0.0, dy, 0.0, f.trial_de)
+        combine(team, 1.0, u, 0.0, f.change)
+        combine(team, 0.0, dy, 0.0, f.trial_de)
         _respond(team, pattern, links, f.stages, f.trial_de, f.trial_de, f.change, f.trial_dy)
-        _combine(team, -1.0, f.trial_dy, 1.0, dy)
+        combine(team, -1.0, f.trial_dy, 1.0, dy)
         _solve_chain(team, links, f, dy, f.de)
     _respond(team, pattern, links, f.stages, dy, f.de, u, f.trial_dy)
-    _combine(team, -1.0, f.trial_dy, 1.0, f.residual)
+    combine(team, -1.0, f.trial_dy, 1.0, f.residual)
     last = 0.0
     for count in range(_MOST_ITERATIONS):
         worst = _worst(team, f.residual)
         if worst <= _EXACT:
             break
-        _combine(team, 1.0, f.residual, 0.0, f.trial_dy)
-        _combine(team, 0.0, dy, 0.0, f.trial_de)
+        combine(team, 1.0, f.residual, 0.0, f.trial_dy)
+        combine(team, 0.0, dy, 0.0, f.trial_de)
         _solve_chain(team, links, f, f.trial_dy, f.trial_de)
         square = -_dot(team, f.residual, f.trial_dy)
         if not square > 0 or (square <= energy and worst <= most_residual):
             break
         memory, last = square / last if count else 0.0, square
-        _combine(team, 1.0, f.trial_dy, memory, f.direction_dy)
-        _combine(team, 1.0, f.trial_de, memory, f.direction_de)
-        _combine(team, 0.0, u, 0.0, f.change)
+        combine(team, 1.0, f.trial_dy, memory, f.direction_dy)
+        combine(team, 1.0, f.trial_de, memory, f.direction_de)
+        combine(team, 0.0, u, 0.0, f.change)
         _respond(
             team, pattern, links, f.stages, f.direction_dy, f.direction_de, f.change, f.trial_dy
         )
@@ -239,10 +239,10 @@ def solve(
         if not curvature > 0:
             break
         length = square / curvature
-        _combine(team, length, f.direction_dy, 1.0, dy)
-        _combine(team, length, f.direction_de, 1.0, f.de)
-        _combine(team, length, f.change, 1.0, u)
-        _combine(team, -length, f.trial_dy, 1.0, f.residual)
+        combine(team, length, f.direction_dy, 1.0, dy)
+        combine(team, length, f.direction_de, 1.0, f.de)
+        combine(team, length, f.change, 1.0, u)
+        combine(team, -length, f.trial_dy, 1.0, f.residual)
         if not team.member:
             f.iterations[0] += 1
     for block in range(team.first, team.stop):

@@ -7,7 +7,7 @@ import numpy as np
 from cosim import simd
 from cosim.arrays import Floats
 from cosim.dispatch.reduced import cones, ldl, newton
-from cosim.dispatch.reduced.coupling import Factors
+from cosim.dispatch.reduced.coupling import Factors, combine
 from cosim.dispatch.reduced.newton import Packed
 from cosim.simd import absolute, inlined, kernel, lanes, largest, maximum, routine, splat, total
 from cosim.team import Team, greatest, meet, post, summed
@@ -161,14 +161,6 @@ def _direction(
 
 
 @routine
-def _advance(team: Team, values: Floats, changes: Floats, length: float) -> None:
-    for block in range(team.first, team.stop):
-        value, change = lanes(values, block), lanes(changes, block)
-        for i in range(values.shape[1]):
-            value[i] += length * change[i]
-
-
-@routine
 def _gap_after(team: Team, data: Packed, now: Vectors, step: Vectors, length: float) -> float:
     for block in range(team.first, team.stop):
         s, z, ds, dz = (
@@ -244,8 +236,8 @@ def iterate(
         stalls = stalls + 1 if length < _SHORT_STEP else 0
         if stalls > _STALL_SHARE * most:
             break
-        _advance(team, now.u, step.u, length)
-        _advance(team, now.y, step.y, length)
+        combine(team, length, step.u, 1.0, now.u)
+        combine(team, length, step.y, 1.0, now.y)
         for block in range(team.first, team.stop):
             cones.advance(lanes(now.s, block), lanes(step.s, block), circles, rows, length, to_edge)
             cones.advance(lanes(now.z, block), lanes(step.z, block), circles, rows, length, to_edge)

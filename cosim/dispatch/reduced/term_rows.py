@@ -94,22 +94,17 @@ class HeadRows:
 
     def expected(self, move: Floats) -> list[tuple[Term, Floats]]:
         """Each squared term, with its quantity after this move as the program has it."""
-        if not self.squared:
-            return []
-        changes = self.tracked.times(self._instance.layout.supports, move).T[:, :, None]
-        return [
-            (term, self._flow.quantities[term.quantity] + change)
-            for term, change in zip(self.squared.values(), changes, strict=True)
-        ]
+        return self._after(self.squared, self.tracked, move)
 
     def unpriced(self, trial: Iterate, move: Floats) -> float:
         """What the kinked terms' errors cost beyond their slopes, as above a peak's floor."""
         if not self._kinked:
             return 0.0
         rows = self._rows([self._gradients[term.quantity] for term in self._kinked.values()])
-        changes, cost = rows.times(self._instance.layout.supports, move).T[:, :, None], 0.0
-        for (index, term), change in zip(self._kinked.items(), changes, strict=True):
-            expected = self._flow.quantities[term.quantity] + change
+        cost = 0.0
+        for index, (term, expected) in zip(
+            self._kinked, self._after(self._kinked, rows, move), strict=True
+        ):
             found = trial.flow.quantities[term.quantity]
             cost += term.value(found) - term.value(expected)
             cost -= float(np.vdot(trial.slopes[index], found - expected))
@@ -126,6 +121,15 @@ class HeadRows:
             )
             slot += 2 if term.shape == "peak" else 1
         return slopes
+
+    def _after(self, terms: dict[int, Term], rows: Rows, move: Floats) -> list[tuple[Term, Floats]]:
+        if not terms:
+            return []
+        changes = rows.times(self._instance.layout.supports, move).T[:, :, None]
+        return [
+            (term, self._flow.quantities[term.quantity] + change)
+            for term, change in zip(terms.values(), changes, strict=True)
+        ]
 
     def _gradient(self, quantity: Quantity) -> Floats:
         """(steps, width): each step's own in a single cluster, and else the reference step's."""
