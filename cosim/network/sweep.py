@@ -23,6 +23,7 @@ from cosim.network.topology import sections, why_no_sections
 
 _TOLERANCE_PU = 1e-10
 _MOST_SWEEPS = 500
+_GUIDED_SWEEPS = 12  # enough to find the angles that go with given magnitudes
 
 
 class Sweep:
@@ -57,20 +58,27 @@ class Sweep:
         left = source - self._matrix.astype(np.clongdouble) @ unloaded
         self._unloaded = self._last = unloaded + self._sweep(left.astype(complex))
 
-    def solve(self, load: Floats, injection: Complexes) -> tuple[Complexes, float]:
+    def solve(
+        self, load: Floats, injection: Complexes, near_pu: Floats | None = None
+    ) -> tuple[Complexes, float]:
         """Node voltages under multipliers per load and power injected per port.
 
         With them comes how far they moved in the last sweep: the caller judges convergence.
+        The first sweeps start from the magnitudes `near_pu`, which so pick among several solutions.
         """
         loads, v = self.feeder.load_ports, self._last
         multiplier = load[loads.load]
-        for _ in range(_MOST_SWEEPS):
+        near = np.zeros(0) if near_pu is None else near_pu[self._order]
+        guided = _GUIDED_SWEEPS if len(near) else 0
+        for count in range(_MOST_SWEEPS):
+            if count < guided:
+                v = np.where(near > 0, near * np.exp(1j * np.angle(v)), v)
             across = np.where(self._live, self._incidence @ v, 1)
             drawn = multiplier * port_power(loads, np.abs(across[: len(multiplier)]))[0]
             power = np.concatenate([drawn, -injection])
             current = self._nominal * across - (power / across).conj()
             before, v = v, self._unloaded + self._sweep(self._into_nodes @ current)
-            if (residual := float(np.abs(v - before).max())) < _TOLERANCE_PU:
+            if (residual := float(np.abs(v - before).max())) < _TOLERANCE_PU and count >= guided:
                 self._last = v
                 break
         voltages = np.zeros(len(self.feeder.nodes), complex)

@@ -80,6 +80,9 @@ class Altered(Engine):
             return flow
         return replace(flow, load=self._loads.to_model(flow.load, np.nan))
 
+    def expect(self, node_pu: Floats) -> None:
+        self._engine.expect(node_pu)
+
     def settings(self) -> Mapping[str, float]:
         return self._engine.settings()
 

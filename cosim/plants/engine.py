@@ -47,6 +47,10 @@ class Engine(Protocol):
         """
         return settle(self.solve, seconds)
 
+    def expect(self, node_pu: Floats) -> None:
+        """Where there are several solutions, look for the one near these magnitudes, if it can."""
+        return
+
     def settings(self) -> Mapping[str, float]:
         """The taps, capacitors and switches that differ from the case's feeder."""
 

@@ -35,6 +35,9 @@ class Regulated(Engine):
         flow = self._engine.solve(load, p_kw, q_kvar, seconds)
         return replace(flow, load=led.load, own_kva=led.own_kva, own_soc=led.own_soc)
 
+    def expect(self, node_pu: Floats) -> None:
+        self._engine.expect(node_pu)
+
     def settings(self) -> Mapping[str, float]:
         return self._controls.settings()
 

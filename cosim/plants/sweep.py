@@ -21,6 +21,7 @@ class SweepEngine(Engine):
         self._sweep = self._prepare({})
         self._driven = case.feeder  # whose sources are in force
         self._source_pu: Complexes | None = None
+        self._expected: Floats | None = None
         self._unsettled = Unsettled("the sweep")
 
     @property
@@ -37,10 +38,13 @@ class SweepEngine(Engine):
     def solve(self, load: Floats, p_kw: Floats, q_kvar: Floats, seconds: float) -> Flow:
         feeder = self._sweep.feeder
         injection = np.asarray(p_kw + 1j * q_kvar, complex) / BASE_KVA
-        voltages, residual_pu = self._sweep.solve(load, injection)
+        voltages, residual_pu = self._sweep.solve(load, injection, self._expected)
         self._unsettled.accept(feeder, residual_pu)
         head = complex(head_power(self._driven, voltages)) * BASE_KVA
         return Flow(voltages, float(losses(feeder, voltages)) * BASE_KVA, head.real, head.imag)
+
+    def expect(self, node_pu: Floats) -> None:
+        self._expected = node_pu
 
     def settings(self) -> Mapping[str, float]:
         return dict(self._settings)

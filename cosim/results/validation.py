@@ -9,6 +9,7 @@ import numpy as np
 from cosim.arrays import Complexes, Floats
 from cosim.case import Case
 from cosim.errors import InputError
+from cosim.network.jumps import has_jumps
 from cosim.plants.engine import Engine, Flow
 from cosim.plants.events import apply_events
 from cosim.plants.plant import Plant, open_engine
@@ -26,6 +27,7 @@ def replay(run: Run, case: Case, engine: str) -> dict[str, Any]:
     spans, audit, rows = _spans(run, case), Audit(run, case), Rows(case)
     with_events = run.summary.get("command") == "run"
     partial = run.summary.get("engine") == "outside"  # it need not report every node
+    has_several_solutions = has_jumps(case.actual.feeder.load_ports)
     worst, mispredicted, squares, counts, figures = [], [], 0.0, 0, []
     with closing(Plant(case, _open(run, case, engine))) as plant:
         for row, (realised, predicted) in enumerate(_recorded_voltages(run, case)):
@@ -33,6 +35,8 @@ def replay(run: Run, case: Case, engine: str) -> dict[str, Any]:
                 apply_events(plant, case, plant.step)
             before = plant.measure()
             plant.set_source(recorded_source(run.steps.iloc[row], len(case.feeder.source_pu)))
+            if has_several_solutions:
+                plant.engine.expect(realised)
             after = plant.apply(audit.commanded(row, plant.step), spans[row], audit.realised(row))
             audit.check(row, spans[row], before, after, plant)
 
@@ -135,6 +139,9 @@ class _Following(Engine):
             load = np.where(np.isnan(measured), load, measured)
         self._engine.change(self._leader.all_settings())  # type: ignore[attr-defined]
         return self._engine.solve(load, p_kw, q_kvar, seconds)
+
+    def expect(self, node_pu: Floats) -> None:
+        self._engine.expect(node_pu)
 
     def settings(self) -> Mapping[str, float]:
         return self._leader.settings()

@@ -8,6 +8,7 @@ import cosim
 from cosim.errors import InputError
 from cosim.network.gridlabd import process
 from tests.circuits import CIRCUITS, write
+from tests.dispatch.reduced.study import HEAVY, jumping
 from tests.glm_models import HOUSE, SCHEDULE, SPUR, batteries
 from tests.support import cosim_command
 
@@ -199,3 +200,15 @@ def test_an_outside_plant_is_judged_on_what_it_reported(folder):
     assert row["verdict"] == "pass"
     assert row["max_voltage_error_pu"] < 1e-7
     assert row[["loss_error_percent", "max_setpoint_error_kva"]].isna().all()
+
+
+def test_the_sweep_passes_a_true_record_beside_a_jump_and_fails_an_edited_one(tmp_path):
+    keys = [*jumping(0.985), *HEAVY, "limits.v_min=0.982", "time.duration=5min"]
+    with cosim.Simulation("ieee123", overrides=keys, out=tmp_path) as simulation:
+        list(simulation)
+    assert cosim.validate(tmp_path, engines="sweep")["verdict"].tolist() == ["pass"]
+    for part in (tmp_path / "voltages").glob("*.parquet"):
+        table = pd.read_parquet(part)
+        table["realised_pu"] += 1e-4
+        table.to_parquet(part)
+    assert cosim.validate(tmp_path, engines="sweep")["verdict"].tolist() == ["fail"]

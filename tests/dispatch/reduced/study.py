@@ -8,6 +8,13 @@ from cosim.scenario.load import load_scenario
 from tests.dispatch.horizons import horizon_for, problem_of
 
 ROOFS = "fleet=[{name='roofs',share=1,pv={kva=60},battery={kva=40,kwh=108}}]", "pv=[]", "battery=[]"
+SHORT = "controller.horizon=8min"
+HEAVY = "profiles.load=1.3", "profiles.price=80", "limits.v_max=1.06", "controller.objective=cost"
+
+
+def jumping(foot, top=1.1):
+    loads = f"batchedit load..* model=4 cvrwatts=0.8 cvrvars=3 vminpu={foot} vmaxpu={top}"
+    return *ROOFS, f"feeder.commands=['{loads}']", "feeder.load_model=native", SHORT
 
 
 class Study:

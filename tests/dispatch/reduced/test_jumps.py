@@ -6,15 +6,7 @@ import pytest
 import cosim
 from cosim.dispatch.reduced import solution
 from cosim.dispatch.reduced.fence import Fencing
-from tests.dispatch.reduced.study import ROOFS, Study
-
-SHORT = "controller.horizon=8min"
-HEAVY = "profiles.load=1.3", "profiles.price=80", "limits.v_max=1.06", "controller.objective=cost"
-
-
-def jumping(foot, top=1.1):
-    loads = f"batchedit load..* model=4 cvrwatts=0.8 cvrvars=3 vminpu={foot} vmaxpu={top}"
-    return *ROOFS, f"feeder.commands=['{loads}']", "feeder.load_model=native", SHORT
+from tests.dispatch.reduced.study import HEAVY, Study, jumping
 
 
 def objective(foot, v_min):
