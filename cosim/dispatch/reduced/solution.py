@@ -140,9 +140,11 @@ def _as_the_plant_finds_it(
         other = found.sizes[:, instance.limit_rows.stop :]
         if not (harmed.any() and instance.keep_off_jumps(at.flow, other, harmed, attempt).any()):
             break
+        # Where one try has not led the plant out of its solution, the plan joins it there.
+        flow = found if attempt > 1 and not instance.fence else at.flow
         with suppress(SolverFailure):
             at, converged = sqp.converge(
-                replace(at, damping=np.minimum(at.damping, MOST_CARRIED_DAMPING))
+                replace(at, flow=flow, damping=np.minimum(at.damping, MOST_CARRIED_DAMPING))
             )
     return at, converged, found
 
