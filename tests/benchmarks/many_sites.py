@@ -27,6 +27,7 @@ BATTERY = {"kva": 5, "kwh": 13.5}
 SITES_BESIDE = 250
 REPEATS = 5  # of the smallest run, whose time moves the most; the middle one is reported
 WITHIN_REACH = "limits.v_max=1.14"  # of 100 sites on the 8500-node feeder
+DEFAULT_LIMITS = "limits.v_min=0.95", "limits.v_max=1.05"
 
 
 def customers(master):
@@ -106,6 +107,9 @@ def main():
                     report(f"{feeder}, {count:,}, `{objective}`", measure(*given), scenario)
                     if other and (count, objective) == (SITES_BESIDE, "losses"):
                         report("the same, other checkout", measure(*given, checkout=other))
+                    if objective != "losses" and count != SITES_BESIDE:
+                        found = measure(*given, *DEFAULT_LIMITS)
+                        report("the same, default limits", found, scenario)
                     if (feeder, count) == ("8500-node", 100):
                         report(
                             f"the same, `{WITHIN_REACH}`", measure(*given, WITHIN_REACH), scenario
