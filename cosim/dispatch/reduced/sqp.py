@@ -82,7 +82,7 @@ class Sqp:
         needed = self._binding(at) | (~penalties.is_limit & (at.flow.excess > -np.inf))
         refined = Refinements(needed, [], long_steps, exact_rows=False)
         best: Iterate | None = None
-        # Among many loads, early bounds at their jumps would fence the plan in far from its best.
+        # Among many loads, early bounds at their jumps would trap the plan far from its best.
         is_small = instance.coordinates.is_one_cluster
         bounding_from = _EXACT_FROM_ROUND if is_small else _CLOSING_FROM_ROUND
         stopping, last_error, level = self.stopping, 0.0 if warm else np.inf, 0
