@@ -210,11 +210,12 @@ class Sqp:
         mispredicted = error > np.maximum(0.5 * errors.second_order, 0.02 * np.abs(error).max())
         if mispredicted.any() and self._instance.coordinates.is_one_cluster:
             secants.append(model.secant(trial, mispredicted))
-        back_off, is_small = before.back_off, self._instance.coordinates.is_one_cluster
-        is_soon = self._warm and not is_small
+        back_off = before.back_off
+        is_soon = self._warm and not self._instance.coordinates.is_one_cluster
         if count >= (_SOON_RESTORING_FROM_ROUND if is_soon else _RESTORING_FROM_ROUND):
             overrun = errors.violation * self.stopping.is_kept(errors)
-            if is_small:  # among many limits, some are far too dear to back off for another's sake
+            # Soon, each limit backs off alone: some are far too dear to do so for another's sake.
+            if not is_soon:
                 overrun = overrun.max(axis=1, initial=0, keepdims=True)
             back_off = np.minimum(
                 back_off / 2 + 1.5 * overrun * (overrun > FEASIBLE_PU), _MOST_BACK_OFF_PU
