@@ -64,7 +64,7 @@ class Sweep:
         """Node voltages under multipliers per load and power injected per port.
 
         With them comes how far they moved in the last sweep: the caller judges convergence.
-        The first sweeps start from the magnitudes `near_pu`, which so pick among several solutions.
+        Of several solutions it finds the one whose magnitudes are near `near_pu`.
         """
         loads, v = self.feeder.load_ports, self._last
         multiplier = load[loads.load]

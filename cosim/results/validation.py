@@ -27,7 +27,7 @@ def replay(run: Run, case: Case, engine: str) -> dict[str, Any]:
     spans, audit, rows = _spans(run, case), Audit(run, case), Rows(case)
     with_events = run.summary.get("command") == "run"
     partial = run.summary.get("engine") == "outside"  # it need not report every node
-    has_several_solutions = has_jumps(case.actual.feeder.load_ports)
+    loads_jump = has_jumps(case.actual.feeder.load_ports)
     worst, mispredicted, squares, counts, figures = [], [], 0.0, 0, []
     with closing(Plant(case, _open(run, case, engine))) as plant:
         for row, (realised, predicted) in enumerate(_recorded_voltages(run, case)):
@@ -35,7 +35,7 @@ def replay(run: Run, case: Case, engine: str) -> dict[str, Any]:
                 apply_events(plant, case, plant.step)
             before = plant.measure()
             plant.set_source(recorded_source(run.steps.iloc[row], len(case.feeder.source_pu)))
-            if has_several_solutions:
+            if loads_jump:
                 plant.engine.expect(realised)
             after = plant.apply(audit.commanded(row, plant.step), spans[row], audit.realised(row))
             audit.check(row, spans[row], before, after, plant)

@@ -51,7 +51,7 @@ class Reduced:
             work = Counter(rounds=0, cone_iterations=0, conjugate_gradients=0, clarabel_solves=0)
             solution = self._best(horizon, work)
             self._last = solution.last
-            return solution.plan(self._last, work)
+            return solution.plan(work)
         except NotConverged as error:
             self._last = None
             raise SolverFailure(str(error)) from error

@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -31,17 +32,17 @@ class Solution:
     figures: dict[str, float]
     relaxed: Plan | None  # the optimum before the stores' directions were fixed
 
-    @property
+    @cached_property
     def last(self) -> Last:
         instance, at = self.instance, self.at
         infeasible = self.penalties.conceded & (at.flow.excess > LIMIT_TOLERANCE_PU)
         return Last(instance.horizon, at, instance.setpoints(at.point.u), infeasible.any(axis=1))
 
-    def plan(self, last: Last, work: Counter[str]) -> Plan:
+    def plan(self, work: Counter[str]) -> Plan:
         horizon, at = self.instance.horizon, self.at
         released = self.penalties.released & (at.flow.excess > LIMIT_TOLERANCE_PU)
         return horizon.evaluate(
-            *horizon.envelope.clip(*last.setpoints),  # without the margin round their limits
+            *horizon.envelope.clip(*self.last.setpoints),  # without the margin round their limits
             start=at.flow.voltages,
             converged=self.converged,
             prices=_prices(self.instance, at),
